@@ -1,0 +1,1 @@
+"""The control socket, the command line, metrics and the status page."""

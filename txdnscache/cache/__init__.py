@@ -1,0 +1,1 @@
+"""The store, its freshness policy, prefetch, and the copies on disk and in Redis."""

@@ -1,0 +1,89 @@
+"""From TOML to a checked `Config`, or to one line that says what is wrong."""
+
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import msgspec.inspect
+
+from txdnscache.config.files import check_decoded, read_text
+from txdnscache.config.schema import Config
+from txdnscache.errors import ConfigError
+
+
+def load_config(path: str | os.PathLike[str]) -> Config:
+    """Read a TOML file. Raises ConfigError."""
+    path = Path(path)
+    text = read_text(path)
+    try:
+        return parse_config(tomllib.loads(text), path.absolute().parent)
+    except (tomllib.TOMLDecodeError, ConfigError) as error:
+        raise ConfigError(f"{path}: {error}") from None
+    except RecursionError:
+        raise ConfigError(f"{path}: nested too deeply") from None
+
+
+def parse_config(settings: Mapping[str, Any], directory: str | os.PathLike[str] = ".") -> Config:
+    """Check settings laid out as in the file, with paths from `directory`. Raises ConfigError."""
+
+    def decode(kind: type, value: object) -> object:
+        if isinstance(value, str):
+            check_decoded(value)
+        if kind is not Path:
+            return kind(value)
+        if not isinstance(value, str | Path) or not value or "\0" in str(value):
+            raise ValueError(f"{value!r} is not a path")
+        return Path(directory, os.path.expanduser(value)).absolute()
+
+    try:
+        return msgspec.convert(settings, Config, dec_hook=decode)
+    except msgspec.ValidationError as error:
+        raise ConfigError(_reword(str(error))) from None
+
+
+def _reword(message: str) -> str:
+    """Put msgspec's complaint in the terms of a TOML file."""
+    problem, *place = re.split(r" - at (?:`key` in )?`\$\.?", message)
+    key = place[0].rstrip("`").replace("[...]", "") if place else ""
+    table = re.sub(r"\[\d+\]", "", key)
+    if unknown := re.match(r"Object contains unknown field `(.*)`", problem, re.DOTALL):
+        problem = f"unknown key {unknown[1]!r}{_suggestion(table, unknown[1])}"
+    elif problem.startswith("Invalid enum value"):
+        choices = ", ".join(_choices(_SCHEMA[table]))
+        problem = f"{problem.removeprefix('Invalid enum value ')} is not one of {choices}"
+    elif table in ("upstream", "rule") and problem == "Expected `array`, got `object`":
+        problem = f"write [[{table}]], with double brackets"
+    else:
+        problem = re.sub(r"^Expected", "expected", problem.replace(" | null", ""))
+        problem = problem.replace("`object`", "`table`")
+    return f"{key}: {problem}" if key else problem
+
+
+def _suggestion(table: str, unknown: str) -> str:
+    siblings = [key.rpartition(".")[2] for key in _SCHEMA if key.rpartition(".")[0] == table]
+    homes = [key.rpartition(".")[0] for key in _SCHEMA if key.endswith(f".{unknown}")]
+    near = difflib.get_close_matches(unknown.lower(), siblings, 1, 0.8 if homes else 0.5)
+    if near:
+        return f"; did you mean {near[0]!r}?"
+    return f"; it belongs in [{homes[0]}]" if homes else f"; known keys: {', '.join(siblings)}"
+
+
+def _choices(kind: msgspec.inspect.Type) -> list[str]:
+    kinds = getattr(kind, "types", [kind])
+    return [repr(value) for each in kinds for value in getattr(each, "values", ())]
+
+
+def _keys(kind: msgspec.inspect.Type, prefix: str = "") -> dict[str, msgspec.inspect.Type]:
+    keys = {}
+    for field in getattr(getattr(kind, "item_type", kind), "fields", ()):
+        keys[prefix + field.name] = field.type
+        keys |= _keys(field.type, f"{prefix}{field.name}.")
+    return keys
+
+
+_SCHEMA = _keys(msgspec.inspect.type_info(Config))  # "cache.size" and so on

@@ -1,0 +1,213 @@
+"""Every setting, with its type and default. docs/configuration.md says what each one means."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+from txdnscache.config.values import (
+    Address,
+    AdminAddress,
+    ClientSubnet,
+    Domain,
+    Duration,
+    Listen,
+    Network,
+    RecordType,
+    Server,
+    Size,
+)
+
+Count = Annotated[int, Meta(ge=0, lt=2**31)]
+Limit = Annotated[int, Meta(ge=1, lt=2**31)]
+Port = Annotated[int, Meta(ge=1, le=65535)]
+Addresses = Annotated[tuple[Address, ...], Meta(min_length=1)]
+Strategy = Literal["ipv4_only", "ipv6_only", "prefer_ipv4", "prefer_ipv6"]
+
+RECURSIVE = Server("recursive")
+SYSTEM = Server("system")
+DEFAULT_LISTEN = (Listen("127.0.0.1:5300"), Listen("[::1]:5300"))
+PRIVATE_NETWORKS = tuple(
+    Network(network)
+    for network in (
+        *("127.0.0.0/8", "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16", "169.254.0.0/16"),
+        *("::1", "fc00::/7", "fe80::/10"),
+    )
+)
+
+
+class Table(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    """A TOML table."""
+
+
+class ServerConfig(Table, frozen=True):
+    listen: tuple[Listen, ...] | None = None  # None: inherited sockets, else DEFAULT_LISTEN
+    allow: tuple[Network, ...] = PRIVATE_NETWORKS
+    certificate: Path | None = None
+    private_key: Path | None = None
+    hide_ttl: bool = False
+    reuse_port: bool = False
+    send_from: tuple[Address, ...] = ()
+    max_pending: Limit = 10000
+    max_connections: Limit = 1000
+    rate_limit: Count = 0
+
+    def __post_init__(self) -> None:
+        for listen in self.listen or ():
+            if listen.scheme in ("tls", "https", "quic") and not self.certificate:
+                raise ValueError(f"listening on {listen} needs `certificate` and `private_key`")
+        if self.private_key and not self.certificate:
+            raise ValueError("`private_key` needs `certificate`")
+        if len({":" in address for address in self.send_from}) < len(self.send_from):
+            raise ValueError("`send_from` takes one IPv4 and one IPv6 address at most")
+
+
+class FreshnessConfig(Table, frozen=True):
+    """The keys of [cache] that an upstream or a rule may override. None: not set here."""
+
+    enabled: bool | None = None
+    expire: bool | None = None
+    min_ttl: Duration | None = None
+    max_ttl: Duration | None = None
+    max_negative_ttl: Duration | None = None
+    serve_stale: bool | None = None
+    stale_wait: Duration | None = None
+    stale_ttl: Duration | None = None
+    stale_max_age: Duration | None = None
+    stale_refresh_after: Duration | None = None
+    prefetch: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.min_ttl and self.max_ttl is not None and self.min_ttl > self.max_ttl:
+            raise ValueError("`min_ttl` is greater than `max_ttl`")
+
+
+class CacheConfig(FreshnessConfig, frozen=True):
+    size: Size = Size("auto")
+    max_entries: Count = 0
+    shared: bool = False
+    file: Path | None = None
+    checkpoint: Duration = Duration("1m")
+    rejection_ttl: Duration = Duration("7d")
+    redis: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.checkpoint:
+            raise ValueError("`checkpoint` must be more than 0")
+
+
+class UpstreamConfig(Table, frozen=True):
+    name: Annotated[str, Meta(min_length=1)] = "default"
+    servers: Annotated[tuple[Server, ...], Meta(min_length=1)] = (RECURSIVE,)
+    select: Literal["fastest", "ordered", "race"] = "fastest"
+    timeout: Duration = Duration(5)
+    ca_file: Path | None = None
+    bootstrap: tuple[Server, ...] = ()
+    client_subnet: ClientSubnet | None = None
+    cache: FreshnessConfig = FreshnessConfig()
+
+    def __post_init__(self) -> None:
+        if not self.timeout:
+            raise ValueError("`timeout` must be more than 0")
+        if self.recursive and len(self.servers) > 1:
+            raise ValueError('"recursive" cannot be mixed with other `servers`')
+        if self.recursive and (self.ca_file or self.bootstrap or self.select != "fastest"):
+            raise ValueError('`select`, `ca_file` and `bootstrap` do not apply to "recursive"')
+        for server in self.bootstrap:
+            if not server.is_address and server != SYSTEM:
+                raise ValueError(f"`bootstrap` takes IP addresses, not {server}")
+
+    @property
+    def recursive(self) -> bool:
+        return RECURSIVE in self.servers
+
+
+class RuleConfig(Table, frozen=True):
+    domains: tuple[Domain, ...] | None = None
+    domain_files: tuple[Path, ...] | None = None
+    types: tuple[RecordType, ...] | None = None
+    clients: tuple[Network, ...] | None = None
+    upstream: str | None = None
+    block: bool = False
+    cache: FreshnessConfig = FreshnessConfig()
+    ttl: Duration | None = None
+    client_subnet: ClientSubnet | None = None
+    ip_strategy: Strategy | None = None
+    accept_addresses: tuple[Network, ...] = ()
+    reject_addresses: tuple[Network, ...] = ()
+    speed_check: Annotated[tuple[Port, ...], Meta(max_length=4)] = ()
+
+    def __post_init__(self) -> None:
+        for key in (
+            *("upstream", "client_subnet", "ip_strategy"),
+            *("accept_addresses", "reject_addresses", "speed_check"),
+        ):
+            if self.block and getattr(self, key):
+                raise ValueError(f"`{key}` has no effect beside `block`")
+
+
+class RecursionConfig(Table, frozen=True):
+    roots: Addresses | None = None
+    stubs: dict[Domain, Addresses] = field(default_factory=dict)
+    port: Port = 53
+    qname_minimisation: bool = True
+    forward_first: bool = False
+    ipv4: bool = True
+    ipv6: bool = True
+    allow_loopback: bool = False
+
+    def __post_init__(self) -> None:
+        if not (self.ipv4 or self.ipv6):
+            raise ValueError("`ipv4` and `ipv6` cannot both be false")
+
+
+class DNSSECConfig(Table, frozen=True):
+    validate: bool | None = None  # None: recursion, and not forwarders
+    trust_anchors: tuple[str, ...] | None = None
+    trust_anchor_file: Path | None = None
+    insecure: tuple[Domain, ...] = ()
+
+
+class LocalConfig(Table, frozen=True):
+    special_names: bool = True
+    hosts_files: tuple[Path, ...] = ()
+    zone_files: dict[Domain, Path] = field(default_factory=dict)
+    records: tuple[str, ...] = ()
+
+
+class AdminConfig(Table, frozen=True):
+    socket: Path | None = None
+    http: AdminAddress | None = None
+
+
+class LogConfig(Table, frozen=True):
+    queries: bool | Literal["text", "json"] = False
+
+
+class Config(Table, frozen=True):
+    server: ServerConfig = ServerConfig()
+    cache: CacheConfig = CacheConfig()
+    upstream: Annotated[tuple[UpstreamConfig, ...], Meta(min_length=1)] = (UpstreamConfig(),)
+    rule: tuple[RuleConfig, ...] = ()
+    recursion: RecursionConfig = field(default_factory=RecursionConfig)
+    dnssec: DNSSECConfig = DNSSECConfig()
+    local: LocalConfig = field(default_factory=LocalConfig)
+    admin: AdminConfig = AdminConfig()
+    log: LogConfig = LogConfig()
+
+    def __post_init__(self) -> None:
+        known = [upstream.name for upstream in self.upstream]
+        for name in known:
+            if known.count(name) > 1:
+                raise ValueError(f"two upstreams have the `name` {name!r}")
+        for number, rule in enumerate(self.rule):
+            if rule.upstream is not None and rule.upstream not in known:
+                raise ValueError(
+                    f"rule[{number}].upstream: no upstream is named {rule.upstream!r}"
+                    f" (there are: {', '.join(known)})"
+                )
+
+    @property
+    def default_upstream(self) -> UpstreamConfig:
+        return next((u for u in self.upstream if u.name == "default"), self.upstream[0])

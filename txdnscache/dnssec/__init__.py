@@ -1,0 +1,1 @@
+"""DNSSEC validation."""

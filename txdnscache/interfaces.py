@@ -1,0 +1,82 @@
+"""The interface that every stage of the pipeline provides.
+
+A query that the hit path cannot answer passes through these stages, which
+`txdnscache.pipeline` assembles:
+
+    local data -> router -> cache -> filters -> validator -> upstream group or iterator
+"""
+
+from typing import NamedTuple
+
+from twisted.internet.defer import Deferred, succeed
+from zope.interface import Interface
+
+from txdnscache.wire.answer import Answer
+from txdnscache.wire.query import Query
+
+Result = Answer | Deferred[Answer]
+
+
+class IStage(Interface):
+    """One step between a client and the source of its answer."""
+
+    def resolve(query: Query) -> Result:
+        """Answer a query, at once if possible.
+
+        Failing to find out is an `Answer` too. The Deferred fails only if the caller cancels it,
+        which abandons the work.
+        """
+
+
+class Health(NamedTuple):
+    """How one server has been doing."""
+
+    server: str
+    up: bool
+    rtt: float | None  # smoothed, in seconds; None until it has replied
+    queries: int
+    failures: int
+
+
+class ISource(IStage):
+    """The last stage, which asks other servers."""
+
+    def health() -> list[Health]:
+        """The servers that it is configured with or, if it finds its own, the busiest few."""
+
+    def reset() -> None:
+        """Drop connections and forget how servers behaved: the network has changed."""
+
+    def close() -> Deferred[None]:
+        """Let go of every socket and timer."""
+
+
+class IShelf(Interface):
+    """A stage's private corner of the cache, for what it learns along the way.
+
+    What is shelved shares the cache's memory budget, is flushed and saved with it, and never
+    reaches a client.
+    """
+
+    def get(name: bytes, type: int, stale: bool = False) -> Answer | None:
+        """What was shelved, with its TTLs counted down.
+
+        With `stale`, also what has expired but may still be served stale; its lifetime is 0.
+        """
+
+    def put(type: int, answer: Answer, generation: int | None = None) -> None:
+        """Keep an answer under its name for its lifetime.
+
+        Nothing is kept if the cache has been flushed since `generation()` gave that value.
+        """
+
+    def discard(name: bytes, type: int) -> None:
+        """Forget what was shelved, if anything."""
+
+    def generation() -> int:
+        """A value that changes whenever the cache is flushed."""
+
+
+def deferred(result: Result) -> Deferred[Answer]:
+    """A stage's result as a Deferred, for callers that are in no hurry."""
+    return result if isinstance(result, Deferred) else succeed(result)

@@ -1,0 +1,1 @@
+"""Names answered without the network: zones, hosts files and special names."""

@@ -1,0 +1,1 @@
+"""Socket, framing and TLS code that listeners and upstreams share."""

@@ -1,0 +1,1 @@
+"""Asking other servers: transports and groups of forwarders."""

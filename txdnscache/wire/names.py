@@ -1,0 +1,96 @@
+"""Domain names, held as uncompressed wire bytes in lower case: b"\\x07example\\x00"."""
+
+import re
+from collections.abc import Container, Iterator
+
+import dns.exception
+import dns.name
+
+from txdnscache.errors import WireError
+
+ROOT = b"\0"
+MAX_LENGTH = 255
+MAX_POINTERS = 128
+
+_PLAIN = re.compile(r"(?:[a-z0-9_*/-]{1,63}\.)*[a-z0-9_*/-]{1,63}")
+_LENGTHS = [chr(length) for length in range(64)]
+
+
+def read(message: bytes, offset: int) -> tuple[bytes, int]:
+    """The name at `offset`, decompressed and in its own case, and the offset after it."""
+    name, start, after = b"", offset, 0
+    try:
+        for _ in range(MAX_POINTERS):
+            while 0 < (length := message[offset]) < 64:
+                offset += length + 1
+            name += message[start:offset]
+            if len(name) >= MAX_LENGTH:
+                raise WireError("a name is too long")
+            if length == 0:
+                return name + ROOT, after or offset + 1
+            if length < 0xC0:
+                raise WireError("unknown label type")
+            after = after or offset + 2
+            target = (length & 0x3F) << 8 | message[offset + 1]
+            if target >= start:
+                raise WireError("a compression pointer does not point backwards")
+            start = offset = target
+    except IndexError:
+        raise WireError("a name runs past the end") from None
+    raise WireError("too many compression pointers")
+
+
+def parent(name: bytes) -> bytes:
+    """The name without its first label. The root is its own parent."""
+    return name[name[0] + 1 :] or ROOT
+
+
+def child(label: bytes, name: bytes) -> bytes:
+    return bytes([len(label)]) + label + name
+
+
+def suffixes(name: bytes) -> Iterator[bytes]:
+    """The name and each of its ancestors, ending with the root."""
+    while name:
+        yield name
+        name = name[name[0] + 1 :]
+
+
+def closest(name: bytes, domains: Container[bytes]) -> bytes | None:
+    """The longest of `domains` that the name is at or below."""
+    while name:
+        if name in domains:
+            return name
+        name = name[name[0] + 1 :]
+    return None
+
+
+def labels(name: bytes) -> list[bytes]:
+    """The labels from left to right, without the root's."""
+    return [suffix[1 : suffix[0] + 1] for suffix in suffixes(name) if suffix != ROOT]
+
+
+def is_within(name: bytes, domain: bytes) -> bool:
+    """Whether a name is the domain or lies below it."""
+    offset, start = 0, len(name) - len(domain)
+    while offset < start:
+        offset += name[offset] + 1
+    return offset == start and name.endswith(domain)
+
+
+def from_text(text: str) -> bytes:
+    """Read a name as people write it, international ones included. Raises ValueError."""
+    plain = text.lower().removesuffix(".")
+    if len(plain) < MAX_LENGTH - 1 and _PLAIN.fullmatch(plain):
+        return "".join([_LENGTHS[len(part)] + part for part in plain.split(".")]).encode() + ROOT
+    if not text or re.search(r"(?<!\\)[\s:,;@\"'()|^#=<>\[\]\x00-\x1f\ufffd]", text):
+        raise ValueError(f"{text!r} is not a domain name")
+    try:
+        return dns.name.from_text(text, idna_codec=dns.name.IDNA_2008_Practical).to_digestable()
+    except (dns.exception.DNSException, UnicodeError) as error:
+        raise ValueError(f"{text!r} is not a domain name: {error}") from None
+
+
+def to_text(name: bytes) -> str:
+    """The name with its final dot, and with everything unprintable escaped."""
+    return dns.name.Name([*labels(name), b""]).to_text()

@@ -1,0 +1,128 @@
+"""Resource records: reading them out of a message, and writing them into one."""
+
+from collections.abc import Iterable
+from struct import Struct
+from struct import error as StructError
+from typing import NamedTuple
+
+from txdnscache.errors import WireError
+from txdnscache.wire import header, names, rrtype
+
+FIXED = Struct("!HHIH")  # type, class, TTL, length of the data
+MAX_TTL = 2**31 - 1
+ADDRESS_SIZES = {rrtype.A: 4, rrtype.AAAA: 16}
+
+_NAME, _STRING, _REST = -1, -2, -3
+
+# The fields of the types whose data holds names; a positive number is that many opaque bytes.
+# Only the types of RFC 1035 may be compressed, but some servers compress more (RFC 3597 4).
+_COMPRESSIBLE: dict[int, tuple[int, ...]] = {
+    **dict.fromkeys((rrtype.NS, 3, 4, rrtype.CNAME, 7, 8, 9, rrtype.PTR), (_NAME,)),
+    rrtype.SOA: (_NAME, _NAME, 20),
+    14: (_NAME, _NAME),  # MINFO
+    rrtype.MX: (2, _NAME),
+}
+LAYOUTS: dict[int, tuple[int, ...]] = {
+    **_COMPRESSIBLE,
+    17: (_NAME, _NAME),  # RP
+    **dict.fromkeys((18, 21, 36, 107), (2, _NAME)),  # AFSDB, RT, KX, LP
+    **dict.fromkeys((23, rrtype.DNAME), (_NAME,)),  # NSAP-PTR
+    **dict.fromkeys((24, rrtype.RRSIG), (18, _NAME, _REST)),  # SIG
+    26: (2, _NAME, _NAME),  # PX
+    **dict.fromkeys((30, rrtype.NSEC), (_NAME, _REST)),  # NXT
+    33: (6, _NAME),  # SRV
+    35: (4, _STRING, _STRING, _STRING, _NAME),  # NAPTR
+    **dict.fromkeys((rrtype.SVCB, rrtype.HTTPS), (2, _NAME, _REST)),
+}
+
+
+class Record(NamedTuple):
+    """A record of class IN. Its owner is in lower case; names in its data are uncompressed."""
+
+    name: bytes
+    type: int
+    ttl: int
+    data: bytes
+
+    @property
+    def covers(self) -> int:
+        """The type that a signature signs; for any other record, its own."""
+        return int.from_bytes(self.data[:2]) if self.type == rrtype.RRSIG else self.type
+
+
+def read(message: bytes, offset: int) -> tuple[Record, int, int]:
+    """The record at `offset`, its class, and the offset after it. The TTL is left as sent."""
+    name, offset = names.read(message, offset)
+    try:
+        type, klass, ttl, length = FIXED.unpack_from(message, offset)
+    except StructError:
+        raise WireError("a record runs past the end") from None
+    offset += FIXED.size
+    end = offset + length
+    if end > len(message):
+        raise WireError("a record's data runs past the end")
+    data = message[offset:end]
+    if klass == header.IN:
+        if type in LAYOUTS:
+            data = _expand(message, offset, end, LAYOUTS[type])
+        elif ADDRESS_SIZES.get(type, length) != length:
+            raise WireError("an address has the wrong length")
+    return Record(name.lower(), type, ttl, data), klass, end
+
+
+def _expand(message: bytes, offset: int, end: int, layout: tuple[int, ...]) -> bytes:
+    data = b""
+    for field in layout:
+        if field == _NAME:
+            name, offset = names.read(message, offset)
+            data += name
+            continue
+        if field == _REST:
+            field = max(0, end - offset)
+        elif field == _STRING:
+            field = 1 + int.from_bytes(message[offset : offset + 1])
+        data += message[offset : offset + field]
+        offset += field
+    if offset != end:
+        raise WireError("a record's data has the wrong length")
+    return data
+
+
+def write(question: bytes, records: Iterable[Record]) -> tuple[bytes, tuple[int, ...]]:
+    """Records as they follow a question for that name, and the offset of each one's TTL."""
+    base = header.SIZE + len(question) + 4
+    known = {name: base - 4 - len(name) for name in names.suffixes(question)}
+    body = bytearray()
+    offsets = []
+
+    def write_name(name: bytes) -> None:
+        while name != names.ROOT:
+            if at := known.get(name):
+                body.extend((0xC000 | at).to_bytes(2))
+                return
+            if (at := base + len(body)) < 0x4000:
+                known[name] = at
+            cut = name[0] + 1
+            body.extend(name[:cut])
+            name = name[cut:]
+        body.append(0)
+
+    for owner, type, ttl, data in records:
+        write_name(owner)
+        offsets.append(len(body) + 4)
+        body += FIXED.pack(type, header.IN, ttl, min(len(data), header.MAX_MESSAGE))
+        if type in _COMPRESSIBLE:
+            start, offset = len(body), 0
+            for field in _COMPRESSIBLE[type]:
+                if field == _NAME:
+                    name, offset = names.read(data, offset)
+                    write_name(name)
+                else:
+                    body += data[offset : offset + field]
+                    offset += field
+            body[start - 2 : start] = (len(body) - start).to_bytes(2)
+        else:
+            body += data
+        if base + len(body) > header.MAX_MESSAGE:
+            raise WireError("the records do not fit in a message")
+    return bytes(body), tuple(offsets)

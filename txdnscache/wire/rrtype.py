@@ -1,0 +1,25 @@
+"""Record types. Plain integers, since an enumeration costs too much on the hot path."""
+
+A = 1
+NS = 2
+CNAME = 5
+SOA = 6
+PTR = 12
+HINFO = 13
+MX = 15
+TXT = 16
+AAAA = 28
+DNAME = 39
+OPT = 41
+DS = 43
+RRSIG = 46
+NSEC = 47
+DNSKEY = 48
+NSEC3 = 50
+SVCB = 64
+HTTPS = 65
+IXFR = 251
+AXFR = 252
+ANY = 255
+
+DNSSEC = frozenset({RRSIG, NSEC, NSEC3})
