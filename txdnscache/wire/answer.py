@@ -46,6 +46,7 @@ class Answer(NamedTuple):
     scope: int | None = None  # the client subnet's scope, on routes that send one
     authoritative: bool = False
     age: int = 0  # how long its TTLs have been counting down in our caches
+    servers: tuple[str, ...] = ()  # who gave the records, for `Query.avoid`; only set with DO
 
     @classmethod
     def build(

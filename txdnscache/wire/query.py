@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+from txdnscache.wire.budget import Budget
 from txdnscache.wire.subnet import Subnet
 
 
@@ -38,3 +39,5 @@ class Query(NamedTuple):
     view: int = 0
     trace: Trace | None = None
     min_lifetime: int = 0  # cached data with fewer seconds left will not do
+    avoid: frozenset[str] = frozenset()  # `Answer.servers` whose data was bogus: ask others first
+    budget: Budget | None = None  # shared by everything that is asked on one client's behalf
