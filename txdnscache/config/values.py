@@ -29,6 +29,13 @@ def _string(value: object) -> str:
     return value.strip()
 
 
+def host_name(text: str) -> bytes:
+    """The name of a host, which is never a pattern, a URL or the root. Raises ValueError."""
+    if "/" in text or "*" in text or "\\" in text or (name := names.from_text(text)) == names.ROOT:
+        raise ValueError(f"{text!r} is not a host name")
+    return name
+
+
 class Duration(float):
     """Seconds."""
 

@@ -1,0 +1,87 @@
+"""Everything in [local], loaded: zones, inline records and hosts files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Self
+
+from txdnscache.config.schema import LocalConfig
+from txdnscache.errors import ConfigError
+from txdnscache.local.hosts import Hosts, host_records, load_hosts
+from txdnscache.local.zone import Finding, Node, Records, Zone
+from txdnscache.local.zonefile import read_record, read_zone
+from txdnscache.wire import names, rrtype
+
+
+class LocalData:
+    def __init__(self, zones: dict[bytes, Zone], loose: Records, hosts: Hosts) -> None:
+        self.zones = zones
+        self._loose = loose
+        self._hosts = hosts
+        self._subtrees = loose.subtrees | set(zones)
+
+    @classmethod
+    def load(cls, config: LocalConfig) -> Self:
+        """Read every file. Blocks. Raises ConfigError."""
+        zones: dict[bytes, Zone] = {}
+        for origin, path in config.zone_files.items():
+            zone = zones[bytes(origin)] = Zone(bytes(origin))
+            read_zone(path, origin, zone.add)
+            if rrtype.SOA not in zone.nodes[origin]:
+                raise ConfigError(f"{path}: the zone {names.to_text(origin)} has no SOA record")
+
+        inline = []
+        for number, line in enumerate(config.records):
+            with _blaming(number):
+                inline.append(record := read_record(line))
+            if record.type == rrtype.SOA:
+                zones.setdefault(record.name, Zone(record.name))
+        loose = Records()
+        for number, record in enumerate(inline):
+            with _blaming(number):
+                (_enclosing(record.name, zones) or loose).add(record)
+
+        hosts = load_hosts(config.hosts_files)
+        for name in hosts if zones else ():
+            if around := _enclosing(name, zones):
+                around.add_name(name)
+        for name in zones:
+            if around := _enclosing(names.parent(name), zones):
+                around.add_name(name)
+        return cls(zones, loose, hosts)
+
+    def covers(self, name: bytes) -> bool:
+        """Whether `find` may know the name. Quick, since every cache miss asks."""
+        if name in self._hosts or name in self._loose.nodes:
+            return True
+        return bool(self._subtrees) and names.closest(name, self._subtrees) is not None
+
+    def find(self, name: bytes, type: int, recursive: bool) -> Finding | None:
+        """What is known of one name; None if it is for others to say."""
+        zone = _enclosing(name, self.zones)
+        if zone and type == rrtype.DS and name == zone.origin:  # the parent's: RFC 4035 3.1.4.1
+            parent = _enclosing(names.parent(name), self.zones)
+            if recursive and not parent:
+                return None
+            zone = parent or zone
+        records = zone or self._loose
+        if name not in self._hosts:
+            return records.find(name, type)
+        written = records.nodes.get(name, {})
+        node: Node = {}
+        if rrtype.CNAME not in written:
+            for record in host_records(self._hosts, name):
+                node.setdefault(record.type, []).append(record)
+        return records.select(name, type, node | written)
+
+
+def _enclosing(name: bytes, zones: dict[bytes, Zone]) -> Zone | None:
+    origin = names.closest(name, zones)
+    return zones[origin] if origin else None
+
+
+@contextmanager
+def _blaming(number: int) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ConfigError(f"local.records[{number}]: {error}") from None

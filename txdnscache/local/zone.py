@@ -1,0 +1,141 @@
+"""Records by name and type, and the search through them (RFC 1034 4.3.2)."""
+
+import enum
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from txdnscache.wire import names, rrtype, synthetic, text
+from txdnscache.wire.records import Record
+
+NEGATIVE_TTL = 300  # for names outside any zone, which have no SOA of their own
+
+Node = dict[int, list[Record]]  # empty for a name that exists only because of those below it
+
+_SINGLE = (rrtype.SOA, rrtype.CNAME, rrtype.DNAME)
+_BESIDE_CNAME = {rrtype.CNAME, rrtype.RRSIG, rrtype.NSEC}  # RFC 4035 2.5
+
+
+class Outcome(enum.Enum):
+    DATA = "has the data"
+    ALIAS = "is an alias"
+    NODATA = "has no data of this type"
+    NXDOMAIN = "does not exist"
+    DELEGATED = "is delegated"
+    OVERLONG = "becomes too long under its DNAME"
+
+
+class Finding(NamedTuple):
+    """What the local data says about one name."""
+
+    outcome: Outcome
+    answer: Sequence[Record] = ()  # an alias's ends with its CNAME
+    authority: Sequence[Record] = ()
+    additional: Sequence[Record] = ()
+
+
+class Records:
+    """Records outside any zone. They speak for their own names, and leave the rest alone."""
+
+    def __init__(self) -> None:
+        self.nodes: dict[bytes, Node] = {}
+        self.subtrees: set[bytes] = set()  # what wildcards and DNAMEs cover
+
+    def add(self, record: Record) -> None:
+        """Raises ValueError if the record contradicts another."""
+        node = self.nodes.setdefault(record.name, {})
+        rrset = node.setdefault(record.type, [])
+        if rrset and rrset[0].ttl != record.ttl and record.type != rrtype.RRSIG:  # RFC 2181 5.2
+            record = record._replace(ttl=min(record.ttl, rrset[0].ttl))
+            rrset[:] = [each._replace(ttl=record.ttl) for each in rrset]
+        if record not in rrset:
+            rrset.append(record)
+        if record.type in _SINGLE and len(rrset) > 1:
+            kind = text.type_text(record.type)
+            raise ValueError(f"{names.to_text(record.name)} has more than one {kind}")
+        if rrtype.CNAME in node and not _BESIDE_CNAME.issuperset(node):
+            raise ValueError(f"{names.to_text(record.name)} has both a CNAME and other data")
+        if record.type == rrtype.DNAME:
+            self.subtrees.add(record.name)
+        if record.name.startswith(b"\1*"):
+            self.subtrees.add(names.parent(record.name))
+
+    def find(self, name: bytes, type: int) -> Finding | None:
+        if name in self.nodes:
+            return self.select(name, type, self.nodes[name])
+        for above in names.suffixes(names.parent(name)):
+            if redirect := self.nodes.get(above, {}).get(rrtype.DNAME):
+                return _redirect(name, type, redirect[0])
+            if name != above and (wildcard := self.nodes.get(names.child(b"*", above))):
+                return self.select(name, type, wildcard)
+        return None
+
+    def select(self, name: bytes, type: int, node: Node) -> Finding:
+        """Answer from the name's own node, or from the wildcard that stands in for it."""
+        if type == rrtype.ANY and node:  # RFC 8482 4.1
+            type = next(iter(node))
+        outcome = Outcome.DATA if type in node else Outcome.ALIAS
+        if rrset := node.get(type) or node.get(rrtype.CNAME):
+            return Finding(outcome, [Record(name, *record[1:]) for record in rrset])
+        return Finding(Outcome.NODATA, authority=[self.soa(name)])
+
+    def soa(self, name: bytes) -> Record:
+        return synthetic.soa(name, NEGATIVE_TTL)
+
+
+class Zone(Records):
+    """Records that speak for every name at or below an origin."""
+
+    def __init__(self, origin: bytes) -> None:
+        super().__init__()
+        self.origin = origin
+        self.nodes[origin] = {}
+
+    def add(self, record: Record) -> None:
+        if not names.is_within(record.name, self.origin):
+            owner, origin = names.to_text(record.name), names.to_text(self.origin)
+            raise ValueError(f"{owner} is outside the zone {origin}")
+        if record.type == rrtype.SOA and record.name != self.origin:
+            owner, origin = names.to_text(record.name), names.to_text(self.origin)
+            raise ValueError(f"the SOA belongs at {origin}, not at {owner}")
+        self.add_name(record.name)
+        super().add(record)
+
+    def add_name(self, name: bytes) -> None:
+        """Make a name exist, and so every name between it and the origin (RFC 4592 2.2.2)."""
+        while name not in self.nodes:
+            self.nodes[name] = {}
+            name = names.parent(name)
+
+    def find(self, name: bytes, type: int) -> Finding:
+        for here in reversed([s for s in names.suffixes(name) if len(s) >= len(self.origin)]):
+            node = self.nodes.get(here)
+            if node is None:
+                if (wildcard := self.nodes.get(names.child(b"*", names.parent(here)))) is None:
+                    return Finding(Outcome.NXDOMAIN, authority=[self.soa(name)])
+                return self.select(name, type, wildcard)
+            if rrtype.NS in node and here != self.origin and (here, type) != (name, rrtype.DS):
+                return self._referral(node[rrtype.NS])
+            if rrtype.DNAME in node and here != name:
+                return _redirect(name, type, node[rrtype.DNAME][0])
+        return self.select(name, type, self.nodes[name])
+
+    def soa(self, name: bytes) -> Record:
+        return self.nodes[self.origin][rrtype.SOA][0]
+
+    def _referral(self, servers: list[Record]) -> Finding:
+        glue = [
+            record
+            for type in (rrtype.A, rrtype.AAAA)
+            for server in servers
+            for record in self.nodes.get(server.data.lower(), {}).get(type, ())
+        ]
+        return Finding(Outcome.DELEGATED, (), servers, glue)
+
+
+def _redirect(name: bytes, type: int, dname: Record) -> Finding:
+    """RFC 6672 3.2."""
+    target = name.removesuffix(dname.name) + dname.data
+    if len(target) > names.MAX_LENGTH:
+        return Finding(Outcome.OVERLONG, [dname])
+    outcome = Outcome.DATA if type == rrtype.CNAME else Outcome.ALIAS
+    return Finding(outcome, [dname, Record(name, rrtype.CNAME, dname.ttl, target)])
