@@ -1,0 +1,123 @@
+"""From an [[upstream]] table to the group that asks its servers."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from ipaddress import ip_address
+
+from twisted.internet.defer import Deferred
+from twisted.logger import Logger
+
+from txdnscache.config.schema import SYSTEM, UpstreamConfig
+from txdnscache.config.values import Server
+from txdnscache.errors import ConfigError
+from txdnscache.interfaces import ISource
+from txdnscache.runtime import Runtime
+from txdnscache.upstream import system
+from txdnscache.upstream.dialer import Dialer
+from txdnscache.upstream.group import Group
+from txdnscache.upstream.hosts import Host, NamedHost
+from txdnscache.upstream.link import Link
+from txdnscache.upstream.loops import LoopDetector
+from txdnscache.upstream.peer import Peer, Send
+from txdnscache.upstream.pool import Pool
+from txdnscache.upstream.stream import open_tcp
+
+_log = Logger()
+
+
+def build_forwarder(config: UpstreamConfig, dialer: Dialer, runtime: Runtime) -> ISource:
+    """Raises ConfigError. Nothing is sent or scheduled before the first query."""
+    try:
+        return _Builder(config, dialer, runtime).build()
+    except ConfigError as error:
+        raise ConfigError(f"upstream {config.name!r}: {error}") from None
+
+
+class _Builder:
+    def __init__(self, config: UpstreamConfig, dialer: Dialer, runtime: Runtime) -> None:
+        self._config = config
+        self._dialer = dialer
+        self._runtime = runtime
+        # The bootstrap shares it: a loop through that comes back as a query for the main group.
+        self._loops = LoopDetector(runtime, config.name, config.timeout)
+        self._bootstrap: Group | None = None
+
+    def build(self) -> Group:
+        if self._config.bootstrap:
+            self._resolver("the names in `servers`")
+        group = self._group(self._config.servers)
+        group.bootstrap = self._bootstrap
+        return group
+
+    def _group(self, servers: Sequence[Server]) -> Group:
+        peers: dict[Server, Peer] = {}
+
+        def roster() -> list[Peer]:
+            nonlocal peers
+            listed = [s for each in servers for s in (self._system() if each == SYSTEM else [each])]
+            peers = {s: peers.get(s) or self._peer(s) for s in dict.fromkeys(listed)}
+            return list(peers.values())
+
+        return Group(self._runtime, self._config, roster, self._loops)
+
+    def _system(self) -> list[Server]:
+        servers = system.name_servers()
+        others = [s for s in servers if not self._dialer.is_self(s.host, s.port)]
+        if not others:
+            raise ConfigError(f"forwarding loop: {system.RESOLV_CONF} names only this server")
+        if others != servers:
+            _log.info("Skipping this server's own address in {path}", path=str(system.RESOLV_CONF))
+        return others
+
+    def _resolver(self, what: str) -> Group:
+        if self._bootstrap is None:
+            try:
+                self._bootstrap = self._group(self._config.bootstrap or [SYSTEM])
+            except ConfigError as error:
+                hint = "set `bootstrap` to another server"
+                raise ConfigError(f"cannot resolve {what}: {error}; {hint}") from None
+        return self._bootstrap
+
+    def _host(self, server: Server) -> Host:
+        if server.is_address:
+            addresses = [server.host]
+        else:
+            addresses = [] if self._config.bootstrap else system.known_addresses(server.host)
+        if not addresses:
+            return NamedHost(self._runtime, self._dialer, server, self._resolver(server.host))
+        if any(self._dialer.is_self(each, server.port, server.scheme) for each in addresses):
+            raise ConfigError(f"forwarding loop: {server} is this server itself")
+        return Host(self._runtime.clock, addresses)
+
+    def _peer(self, server: Server) -> Peer:
+        host = self._host(server)
+        connect = partial(host.reach, self._opener(server))
+        pool = Pool(self._runtime, server.text, connect, self._config.timeout)
+        local = bool(host.addresses) and all(ip_address(a).is_loopback for a in host.addresses)
+
+        def disconnect() -> None:
+            host.reset()
+            pool.reset()
+
+        return Peer(
+            self._runtime,
+            server.text,
+            self._datagram(server, host),
+            pool.send,
+            disconnect,
+            encrypted=server.encrypted,
+            trusted=server.encrypted or local,
+        )
+
+    def _datagram(self, server: Server, host: Host) -> Send | None:
+        ask, port = self._dialer.ask_udp, server.port
+        if server.scheme not in ("", "udp"):
+            return None
+        if server.is_address:
+            return partial(ask, server.host, port)
+        return lambda message: host.reach(lambda address: ask(address, port, message))
+
+    def _opener(self, server: Server) -> Callable[[str], Deferred[Link]]:
+        if server.encrypted:
+            raise ConfigError(f"{server}: encrypted upstreams are not supported")
+        return partial(open_tcp, self._dialer, server.port)

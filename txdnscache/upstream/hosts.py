@@ -1,0 +1,178 @@
+"""Where a server is: at one address, or at those of a name."""
+
+from collections.abc import Callable
+from itertools import zip_longest
+from typing import Generic, TypeVar
+
+from twisted.internet.defer import Deferred, fail
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
+from twisted.python.failure import Failure
+
+from txdnscache.config.values import Server
+from txdnscache.errors import TransportError
+from txdnscache.interfaces import IStage, deferred
+from txdnscache.runtime import Runtime
+from txdnscache.upstream.dialer import Dialer
+from txdnscache.wire import names, rrtype
+from txdnscache.wire.answer import Answer
+from txdnscache.wire.query import Query
+from txdnscache.wire.text import to_rdata
+
+STAGGER = 0.25  # before the next address is tried too (RFC 8305 5)
+MAX_ADDRESSES = 4  # of each family
+MIN_REFRESH, MAX_REFRESH = 1, 3600
+DOUBT_REFRESH = 5  # how soon addresses that have failed are looked up again
+
+T = TypeVar("T")
+
+
+class Host:
+    """A server whose addresses never change."""
+
+    def __init__(self, clock: IReactorTime, addresses: list[str]) -> None:
+        self.addresses = addresses  # the one that worked last comes first
+        self._clock = clock
+
+    def reach(self, attempt: Callable[[str], Deferred[T]]) -> Deferred[T]:
+        """The first success of `attempt` among the addresses."""
+        if len(self.addresses) == 1:
+            return attempt(self.addresses[0])
+        return _Race(self._clock, self.addresses, attempt).result
+
+    def reset(self) -> None:
+        """The network has changed."""
+
+
+class NamedHost(Host):
+    """Looks its name up when first needed, and in the background once the TTL has passed."""
+
+    def __init__(self, runtime: Runtime, dialer: Dialer, server: Server, resolver: IStage) -> None:
+        super().__init__(runtime.clock, [])
+        self._runtime = runtime
+        self._dialer = dialer
+        self._server = server
+        self._name = names.from_text(server.host)
+        self._resolver = resolver
+        self._known: dict[int, list[str]] = {rrtype.A: [], rrtype.AAAA: []}
+        self._answers: dict[int, Answer] | None = None  # so far, while a lookup is under way
+        self._waiting: dict[Deferred[None], None] = {}
+        self._timer: IDelayedCall | None = None
+        self._fetched = self._expires = -float("inf")
+        self._problem = ""
+
+    def reach(self, attempt: Callable[[str], Deferred[T]]) -> Deferred[T]:
+        if self._answers is None and self._clock.seconds() >= self._expires:
+            self._answers = {}
+            for type in self._known:
+                result = deferred(self._resolver.resolve(Query(self._name, type)))
+                result.addCallback(self._resolved, type)
+        if self.addresses or self._answers is None:
+            return self._reach(None, attempt)
+        waiter: Deferred[None] = Deferred(lambda waiter: self._waiting.pop(waiter))
+        self._waiting[waiter] = None
+        return waiter.addCallback(self._reach, attempt)
+
+    def reset(self) -> None:
+        self._expires = -float("inf")
+
+    def _reach(self, _: None, attempt: Callable[[str], Deferred[T]]) -> Deferred[T]:
+        if not self.addresses:
+            return fail(TransportError(self._problem))
+        return super().reach(attempt).addErrback(self._doubt)
+
+    def _doubt(self, failure: Failure) -> Failure:
+        self._expires = min(self._expires, self._fetched + DOUBT_REFRESH)
+        return failure
+
+    def _resolved(self, answer: Answer, type: int) -> None:
+        assert self._answers is not None
+        self._answers[type] = answer
+        found = [to_rdata(r).to_text() for r in answer.sections().answer if r.type == type]
+        if found:
+            self._known[type] = found[:MAX_ADDRESSES]
+        if len(self._answers) == len(self._known):
+            answers, self._answers = self._answers, None
+            self._conclude(answers)
+            self._publish()
+        elif found:  # some resolvers never answer for the other family
+            self._timer = self._clock.callLater(STAGGER, self._publish)
+
+    def _conclude(self, answers: dict[int, Answer]) -> None:
+        """The last good addresses stay unless the name is known to have others."""
+        lifetimes = [a.lifetime for a in answers.values() if not (a.failed or a.negative)]
+        self._fetched = self._clock.seconds()
+        self._expires = self._fetched + min(max(min(lifetimes or [0]), MIN_REFRESH), MAX_REFRESH)
+        if lifetimes:
+            self._known |= {type: [] for type, answer in answers.items() if answer.negative}
+            return
+        error = answers[rrtype.A].error
+        why = error.text if error else "it has no address"
+        self._complain(f"cannot resolve {self._server.host}: {why}")
+
+    def _publish(self) -> None:
+        if self._timer and self._timer.active():
+            self._timer.cancel()
+        server, fresh = self._server, []
+        for pair in zip_longest(*self._known.values()):
+            for address in filter(None, pair):
+                if self._dialer.is_self(address, server.port, server.scheme):
+                    self._complain(f"forwarding loop: {server.host} is this server, {address}")
+                else:
+                    fresh.append(address)
+        best = self.addresses[:1]
+        self.addresses = sorted(fresh, key=lambda address: address not in best)
+        while self._waiting:
+            waiter = next(iter(self._waiting))
+            del self._waiting[waiter]
+            waiter.callback(None)
+
+    def _complain(self, problem: str) -> None:
+        self._problem = problem
+        self._runtime.complaints.warn(
+            ("host", self._server.text), "{server}: {why}", server=self._server.text, why=problem
+        )
+
+
+class _Race(Generic[T]):
+    """Tries addresses in turn without giving up on earlier ones. The winner moves to the front."""
+
+    def __init__(
+        self, clock: IReactorTime, addresses: list[str], attempt: Callable[[str], Deferred[T]]
+    ) -> None:
+        self.result: Deferred[T] = Deferred(lambda _: self._stop())
+        self._clock = clock
+        self._addresses = addresses
+        self._untried = addresses[:]
+        self._attempt = attempt
+        self._running: dict[str, Deferred[T]] = {}
+        self._timer: IDelayedCall | None = None
+        self._next()
+
+    def _next(self) -> None:
+        self._stop_timer()
+        address = self._untried.pop(0)
+        if self._untried:
+            self._timer = self._clock.callLater(STAGGER, self._next)
+        self._running[address] = self._attempt(address)
+        self._running[address].addBoth(self._ended, address)
+
+    def _ended(self, outcome: T | Failure, address: str) -> None:
+        if self._running.pop(address, None) is None:
+            return
+        if not isinstance(outcome, Failure):
+            self._addresses.sort(key=lambda other: other != address)
+            self._stop()
+            self.result.callback(outcome)
+        elif self._untried:
+            self._next()
+        elif not self._running:
+            self.result.errback(outcome)
+
+    def _stop(self) -> None:
+        self._stop_timer()
+        while self._running:
+            self._running.popitem()[1].cancel()
+
+    def _stop_timer(self) -> None:
+        if self._timer and self._timer.active():
+            self._timer.cancel()

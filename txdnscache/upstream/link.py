@@ -1,0 +1,72 @@
+"""One connection to a server, as the pool sees it whatever the protocol."""
+
+from typing import ClassVar, Protocol
+
+from twisted.internet.defer import Deferred
+
+from txdnscache.errors import TransportError
+from txdnscache.wire.exchange import is_reply_to
+
+
+class AgedReply(bytes):
+    """A reply that has spent `age` seconds in an HTTP cache (RFC 8484 5.1)."""
+
+    age: int
+
+
+class Owner(Protocol):
+    """Hears what becomes of a link and of its queries, each known by the key it was given."""
+
+    def replied(self, key: int, reply: bytes) -> None: ...
+
+    def refused(self, key: int, error: TransportError, retry: bool) -> None: ...
+
+    def has_room(self) -> None:
+        """The server has raised its limit."""
+
+    def retire(self) -> None:
+        """Send nothing more here, though replies may still come."""
+
+    def lost(self, error: TransportError) -> None: ...
+
+
+class Link:
+    """`opened` fires once the server has proved who it is; the pool then sets `owner`."""
+
+    PARALLEL: ClassVar = 4  # how many links of this kind a server gets
+
+    def __init__(self) -> None:
+        self.opened: Deferred[Link] = Deferred(lambda _: self.abort())
+        self.owner: Owner | None = None
+
+    def room(self) -> bool:
+        """Whether another query may be sent."""
+        raise NotImplementedError
+
+    def transmit(self, message: bytes) -> int:
+        """Send a query and return its key. The owner hears nothing before this returns."""
+        raise NotImplementedError
+
+    def withdraw(self, key: int) -> None:
+        """Nobody waits for this reply any more."""
+
+    def abort(self) -> None:
+        """Close at once."""
+        raise NotImplementedError
+
+    def deliver(self, key: int, sent: bytes, reply: bytes) -> None:
+        """Hand over the only reply that a query can get, if it is one."""
+        if not is_reply_to(sent, reply):
+            self.refuse(key, "it replied to another question", retry=True)
+        elif self.owner:
+            self.owner.replied(key, reply)
+
+    def refuse(self, key: int, why: str, retry: bool = False) -> None:
+        if self.owner:
+            self.owner.refused(key, TransportError(why), retry)
+
+    def ended(self, error: TransportError) -> None:
+        if not self.opened.called:
+            self.opened.errback(error)
+        elif self.owner:
+            self.owner.lost(error)

@@ -1,0 +1,67 @@
+"""Finding servers that send our queries back to us.
+
+A query that comes back joins itself in the cache's table of pending queries and times out, which
+looks like an outage. So a server that has let a query time out is asked for a random name below
+that query's, which takes the same route. If that name arrives here, there is a loop.
+"""
+
+from twisted.internet.defer import Deferred
+from twisted.python.failure import Failure
+
+from txdnscache.runtime import Runtime
+from txdnscache.upstream.peer import Peer
+from txdnscache.wire import exchange, names
+from txdnscache.wire.query import Query
+
+CHECK_INTERVAL = 60.0
+RECHECK_INTERVAL = 5.0  # for a server that is known to loop
+
+
+class LoopDetector:
+    def __init__(self, runtime: Runtime, upstream: str, timeout: float) -> None:
+        self.probes: dict[bytes, tuple[Peer, Deferred[bytes]]] = {}  # by name; one for each peer
+        self._runtime = runtime
+        self._upstream = upstream
+        self._timeout = min(timeout, RECHECK_INTERVAL)
+        self._returned: set[bytes] = set()
+
+    def check(self, peer: Peer, query: Query) -> None:
+        """Probe a server, unless that was done lately."""
+        clock = self._runtime.clock
+        if clock.seconds() < peer.loop_check_at:
+            return
+        peer.loop_check_at = clock.seconds() + CHECK_INTERVAL
+        label = b"loop-check-" + self._runtime.random.randbytes(8).hex().encode()
+        below = (names.child(label, suffix) for suffix in names.suffixes(query.name))
+        name = next(name for name in below if len(name) <= names.MAX_LENGTH)
+        message = exchange.render_query(Query(name, query.type), pad=peer.encrypted)
+        sent = (peer.datagram or peer.stream)(message)
+        self.probes[name] = peer, sent
+        sent.addTimeout(self._timeout, clock).addBoth(self._ended, name)
+
+    def returned(self, name: bytes) -> None:
+        """One of `probes` has been asked of this server."""
+        peer = self.probes[name][0]
+        self._returned.add(name)
+        if not peer.looping:
+            peer.looping = True
+            self._runtime.complaints.warn(
+                ("loop", peer.label),
+                "Forwarding loop: {server} sends the queries of upstream {upstream!r} back to this"
+                " server, and is not used until that stops",
+                server=peer.label,
+                upstream=self._upstream,
+            )
+
+    def cancel(self) -> None:
+        for _, sent in list(self.probes.values()):
+            sent.cancel()
+
+    def _ended(self, outcome: bytes | Failure, name: bytes) -> None:
+        peer = self.probes.pop(name)[0]
+        if name in self._returned:
+            self._returned.remove(name)
+        elif not isinstance(outcome, Failure):
+            peer.looping = False
+        if peer.looping:
+            peer.loop_check_at = self._runtime.clock.seconds() + RECHECK_INTERVAL

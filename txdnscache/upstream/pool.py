@@ -1,0 +1,251 @@
+"""A few long-lived connections to one server, shared by all its queries."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.interfaces import IDelayedCall
+from twisted.python.failure import Failure
+
+from txdnscache.errors import TransportError
+from txdnscache.runtime import Runtime
+from txdnscache.upstream.dialer import explain
+from txdnscache.upstream.link import Link
+
+IDLE = 30.0  # an unused connection is closed after this long
+SILENCE = 1.5  # a connection that owes replies and gives none for this long is replaced
+MAX_TRIES = 3  # fruitless sends of one query
+MAX_RETIRED = 8  # connections that only wait for their last replies
+MAX_QUEUED = 10000
+FIRST_PAUSE, MAX_PAUSE = 0.05, 1.0  # between connections that come to nothing
+
+
+class _Request:
+    __slots__ = ("message", "places", "result", "tries")
+    result: Deferred[bytes]
+
+    def __init__(self, message: bytes) -> None:
+        self.message = message
+        self.places: dict[_Connection, int] = {}  # where it is waited for, under which key
+        self.tries = 0
+
+
+class Pool:
+    """Sends each query on the oldest connection with room, and again if that one fails it."""
+
+    def __init__(
+        self, runtime: Runtime, label: str, connect: Callable[[], Deferred[Link]], timeout: float
+    ) -> None:
+        self.clock = runtime.clock
+        self.silence = min(SILENCE, timeout / 2)
+        self._complaints = runtime.complaints
+        self._label = label
+        self._connect = connect
+        self._timeout = timeout
+        self._active: list[_Connection] = []
+        self._retired: list[_Connection] = []
+        self._queue: OrderedDict[_Request, None] = OrderedDict()
+        self._opening: Deferred[Link] | None = None
+        self._timer: IDelayedCall | None = None  # of the pause, or of the opening
+        self._pause = 0.0
+        self._not_before = 0.0
+
+    def send(self, message: bytes) -> Deferred[bytes]:
+        request = _Request(message)
+        request.result = Deferred(lambda _: self.forget(request))
+        self._queue[request] = None
+        self.dispatch()
+        if len(self._queue) > MAX_QUEUED:
+            self._fail(request, TransportError("too many queries at once"))
+        return request.result
+
+    def reset(self) -> None:
+        """Drop every connection. Queries that still wait go out on a new one."""
+        self._stop_opening()
+        self._pause = self._not_before = 0.0
+        connections, self._active, self._retired = self._active + self._retired, [], []
+        for connection in connections:
+            for request in connection.close():
+                self._queue[request] = None
+        self.dispatch()
+
+    def dispatch(self) -> None:
+        queue = self._queue
+        for connection in self._active:
+            while queue and connection.link.room():
+                connection.carry(queue.popitem(last=False)[0])
+        if queue and not self._timer:
+            active = self._active
+            if not active or len(active) < active[0].link.PARALLEL:
+                wait = max(0, self._not_before - self.clock.seconds())
+                self._timer = self.clock.callLater(wait, self._open)
+
+    def forget(self, request: _Request) -> None:
+        self._queue.pop(request, None)
+        while request.places:
+            connection, key = request.places.popitem()
+            connection.withdraw(key)
+
+    def again(self, request: _Request, error: TransportError, cost: int) -> None:
+        """Queue a query that a connection has failed, unless it has had its tries."""
+        request.tries += cost
+        if request.result.called:
+            return
+        if request.tries < MAX_TRIES:
+            self._queue[request] = None
+        elif not request.places:
+            self._fail(request, error)
+
+    def retire(self, connection: "_Connection") -> None:
+        if connection in self._active:
+            self._active.remove(connection)
+            self._retired.append(connection)
+            self._judge(connection)
+            if len(self._retired) > MAX_RETIRED:
+                self._retired[0].lost(TransportError("the connection went silent"))
+
+    def remove(self, connection: "_Connection") -> None:
+        if connection in self._active:
+            self._active.remove(connection)
+            self._judge(connection)
+        else:
+            self._retired.remove(connection)
+
+    def _judge(self, connection: "_Connection") -> None:
+        if connection.proven:
+            self._pause = 0.0
+        else:
+            self._back_off()
+
+    def _back_off(self) -> None:
+        self._not_before = self.clock.seconds() + self._pause
+        self._pause = min(MAX_PAUSE, self._pause * 2 or FIRST_PAUSE)
+
+    def _fail(self, request: _Request, error: TransportError) -> None:
+        self.forget(request)
+        request.result.errback(error)
+
+    def _open(self) -> None:
+        self._timer = None
+        if self._queue:
+            self._opening = opening = self._connect()
+            self._timer = self.clock.callLater(self._timeout, opening.cancel)
+            opening.addBoth(self._opened, opening)
+
+    def _opened(self, link: Link | Failure, opening: Deferred[Link]) -> None:
+        if opening is not self._opening:
+            return
+        timed_out = not (self._timer and self._timer.active())
+        self._opening = None
+        self._stop_opening()
+        if not isinstance(link, Failure):
+            self._active.append(_Connection(self, link))
+        elif timed_out or link.check(CancelledError):
+            self._back_off()  # what is queued now is younger, and gets a connection of its own
+        else:
+            self._back_off()
+            error = explain(link.value)
+            self._complaints.warn(
+                ("connect", self._label),
+                "Cannot connect to {server}: {why}",
+                server=self._label,
+                why=str(error),
+            )
+            for request in [] if self._active else list(self._queue):
+                if request in self._queue:
+                    self.again(request, error, MAX_TRIES)
+                    self._queue.pop(request, None)
+        self.dispatch()
+
+    def _stop_opening(self) -> None:
+        timer, opening, self._timer, self._opening = self._timer, self._opening, None, None
+        if timer and timer.active():
+            timer.cancel()
+        if opening:
+            opening.cancel()
+
+
+class _Connection:
+    """The pool's records of one link, and that link's owner."""
+
+    def __init__(self, pool: Pool, link: Link) -> None:
+        self.link = link
+        self.proven = False  # it has delivered a reply
+        self._pool = pool
+        self._clock = pool.clock
+        self._waiting: dict[int, _Request] = {}
+        self._retired = False
+        self._owing = False  # whether a sign of life is due, even if nobody waits for it any more
+        self._since = self._clock.seconds()  # when it fell idle, or last gave or came to owe one
+        self._timer = self._clock.callLater(pool.silence, self._watch)
+        link.owner = self
+
+    def carry(self, request: _Request) -> None:
+        key = request.places[self] = self.link.transmit(request.message)
+        self._waiting[key] = request
+        if not self._owing:
+            self._owing, self._since = True, self._clock.seconds()
+
+    def withdraw(self, key: int) -> None:
+        del self._waiting[key]
+        self.link.withdraw(key)
+
+    def close(self) -> list[_Request]:
+        """Close the link, and return the queries that have nowhere else to wait."""
+        if self._timer.active():
+            self._timer.cancel()
+        self.link.owner = None
+        self.link.abort()
+        requests, self._waiting = list(self._waiting.values()), {}
+        for request in requests:
+            del request.places[self]
+        return [request for request in requests if not request.places]
+
+    def replied(self, key: int, reply: bytes) -> None:
+        self.proven = True
+        if request := self._take(key):
+            self._pool.forget(request)
+            request.result.callback(reply)
+        self._pool.dispatch()
+
+    def refused(self, key: int, error: TransportError, retry: bool) -> None:
+        request = self._take(key)
+        if request and not request.places:
+            free = retry and self._retired and self.proven  # turned away by a graceful shutdown
+            self._pool.again(request, error, 0 if free else 1 if retry else MAX_TRIES)
+        self._pool.dispatch()
+
+    def has_room(self) -> None:
+        self._pool.dispatch()
+
+    def retire(self) -> None:
+        self._retired = True
+        self._pool.retire(self)
+        self._pool.dispatch()
+
+    def lost(self, error: TransportError) -> None:
+        self._pool.remove(self)
+        for request in self.close():
+            # Some servers close after a few replies, which is slow progress but progress.
+            self._pool.again(request, error, 0 if self.proven else 1)
+        self._pool.dispatch()
+
+    def _take(self, key: int) -> _Request | None:
+        if request := self._waiting.pop(key, None):
+            del request.places[self]
+        self._owing, self._since = bool(self._waiting), self._clock.seconds()
+        return request
+
+    def _watch(self) -> None:
+        pool, quiet = self._pool, self._clock.seconds() - self._since
+        silent = self._owing and quiet >= pool.silence
+        if not self._waiting and (silent or self._retired or quiet >= IDLE):
+            self.lost(TransportError("the connection is not needed"))
+            return
+        wait = pool.silence - quiet if self._owing and not silent else pool.silence
+        self._timer = self._clock.callLater(wait, self._watch)
+        if silent and not self._retired:
+            # Either the path is dead or the server is slow, so whichever reply comes first wins.
+            for request in list(self._waiting.values()):
+                pool.again(request, TransportError("the connection went silent"), 1)
+            self.retire()

@@ -1,0 +1,64 @@
+"""Pipelined queries over TCP (RFC 7766) and TLS (RFC 7858)."""
+
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.internet.protocol import connectionDone
+from twisted.protocols.basic import Int16StringReceiver
+from twisted.python.failure import Failure
+
+from txdnscache.upstream.dialer import Dialer, explain
+from txdnscache.upstream.link import Link
+from txdnscache.wire.exchange import is_reply_to
+
+MAX_PIPELINED = 512
+
+
+class StreamLink(Link, Int16StringReceiver):
+    """Takes over a connection that is ready. Replies may come in any order."""
+
+    transport: Any
+
+    def __init__(self, dialer: Dialer) -> None:
+        super().__init__()
+        self._dialer = dialer
+        self._sent: dict[int, bytes] = {}
+        self._withdrawn: set[int] = set()  # their IDs stay taken until the server replies
+
+    def connectionMade(self) -> None:
+        self.transport.setTcpNoDelay(True)
+        self.opened.callback(self)
+
+    def room(self) -> bool:
+        return len(self._sent) < MAX_PIPELINED
+
+    def transmit(self, message: bytes) -> int:
+        while (key := int.from_bytes(id := self._dialer.random_id())) in self._sent:
+            pass
+        message = self._sent[key] = id + message[2:]
+        self.transport.write(len(message).to_bytes(2) + message)
+        return key
+
+    def withdraw(self, key: int) -> None:
+        self._withdrawn.add(key)
+        if len(self._withdrawn) > MAX_PIPELINED // 2 and self.owner:
+            self.owner.retire()
+
+    def abort(self) -> None:
+        self.transport.abortConnection()
+
+    def stringReceived(self, string: bytes) -> None:
+        key = int.from_bytes(string[:2])
+        if key in self._sent and is_reply_to(self._sent[key], string):
+            self._withdrawn.discard(key)
+            del self._sent[key]
+            if self.owner:
+                self.owner.replied(key, string)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self.ended(explain(reason.value))
+
+
+def open_tcp(dialer: Dialer, port: int, address: str) -> Deferred[Link]:
+    link = StreamLink(dialer)
+    return dialer.connect(address, port, link).addCallback(lambda _: link.opened)

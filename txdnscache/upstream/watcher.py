@@ -1,0 +1,65 @@
+"""Watching many short-lived sockets.
+
+Telling the reactor about a socket and taking it back costs more than the query that it carries.
+Where there is epoll, the reactor watches one descriptor that stands for them all.
+"""
+
+import select
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from txdnscache.net.reader import Reader
+
+BATCH = 256  # sockets served in one turn of the reactor
+
+
+class EpollWatcher:
+    """Calls `readable(fd)` for each socket with input; now and then also for one without."""
+
+    def __init__(self, reactor: Any, readable: Callable[[int], None]) -> None:
+        self._epoll = select.epoll()
+        self._readable = readable
+        self._reader = Reader(reactor, self._epoll.fileno(), self._poll)
+        self._reader.start()
+
+    def watch(self, fd: int) -> None:
+        self._epoll.register(fd, select.EPOLLIN)
+
+    def forget(self, fd: int) -> None:
+        """The socket is about to be closed, which is all that epoll needs."""
+
+    def close(self) -> None:
+        self._reader.stop()
+        self._epoll.close()
+
+    def _poll(self) -> None:
+        for fd, _ in self._epoll.poll(0, BATCH):
+            self._readable(fd)
+
+
+class ReactorWatcher:
+    """The same, for systems without epoll."""
+
+    def __init__(self, reactor: Any, readable: Callable[[int], None]) -> None:
+        self._reactor = reactor
+        self._readable = readable
+        self._readers: dict[int, Reader] = {}
+
+    def watch(self, fd: int) -> None:
+        self._readers[fd] = Reader(self._reactor, fd, partial(self._readable, fd))
+        self._readers[fd].start()
+
+    def forget(self, fd: int) -> None:
+        self._readers.pop(fd).stop()
+
+    def close(self) -> None:
+        for fd in list(self._readers):
+            self.forget(fd)
+
+
+Watcher = EpollWatcher | ReactorWatcher
+
+
+def make_watcher(reactor: Any, readable: Callable[[int], None]) -> Watcher:
+    return (EpollWatcher if hasattr(select, "epoll") else ReactorWatcher)(reactor, readable)
