@@ -1,5 +1,6 @@
 """Our queries to other servers, and their replies."""
 
+import re
 from typing import NamedTuple
 
 from txdnscache.errors import WireError
@@ -14,6 +15,8 @@ from txdnscache.wire.subnet import Subnet
 PADDING_BLOCK = 128  # RFC 8467 4.1
 
 _QUESTION_NAME = b"\xc0\x0c"
+# A final OPT with nothing to say: no extended rcode, and no option but padding.
+_QUIET_OPT = re.compile(rb"\0\0\x29..\0\0\0\0(?:\0\0|..\0\x0c..\0*+)\Z", re.DOTALL)
 
 
 class Reply(NamedTuple):
@@ -109,7 +112,7 @@ def plain_answer(query: Query, message: bytes, source: str) -> Answer | None:
     start = header.SIZE + len(query.name) + 4
     step = 2 + FIXED.size + size
     end = start + count * step
-    if end > len(message) or (extra and not message.endswith(edns.BARE[0][5:])):
+    if end > len(message) or (extra and not _QUIET_OPT.search(message, end)):
         return None
     ttl = int.from_bytes(message[start + 6 : start + 10])
     lead = _QUESTION_NAME + FIXED.pack(query.type, header.IN, ttl, size)

@@ -10,6 +10,7 @@ from txdnscache.wire import header, names, rrtype
 
 FIXED = Struct("!HHIH")  # type, class, TTL, length of the data
 MAX_TTL = 2**31 - 1
+MAX_HOPS = 16  # pointers in a name that we write; dnspython's clients follow no more
 ADDRESS_SIZES = {rrtype.A: 4, rrtype.AAAA: 16}
 
 _NAME, _STRING, _REST = -1, -2, -3
@@ -92,20 +93,21 @@ def write(question: bytes, records: Iterable[Record]) -> tuple[bytes, tuple[int,
     """Records as they follow a question for that name, and the offset of each one's TTL."""
     base = header.SIZE + len(question) + 4
     known = {name: base - 4 - len(name) for name in names.suffixes(question)}
+    hops: dict[bytes, int] = {}  # the pointers within each known name
     body = bytearray()
     offsets = []
 
     def write_name(name: bytes) -> None:
-        while name != names.ROOT:
-            if at := known.get(name):
-                body.extend((0xC000 | at).to_bytes(2))
-                return
-            if (at := base + len(body)) < 0x4000:
-                known[name] = at
-            cut = name[0] + 1
-            body.extend(name[:cut])
-            name = name[cut:]
-        body.append(0)
+        new = name
+        while name not in known:  # the root always is
+            name = name[name[0] + 1 :]
+        if new is not name:
+            start, depth = base + len(body) + len(new), hops.get(name, 0) + 1
+            body.extend(new[: -len(name)])
+            while new != name and depth < MAX_HOPS and (at := start - len(new)) < 0x4000:
+                known[new], hops[new] = at, depth
+                new = new[new[0] + 1 :]
+        body.extend(name if name == names.ROOT else (0xC000 | known[name]).to_bytes(2))
 
     for owner, type, ttl, data in records:
         write_name(owner)
