@@ -84,6 +84,8 @@ def read_entries(path: Path, take: Callable[[list[str]], None], tolerance: float
                 problems.append(at_line(path, number, error))
     if bad > total * tolerance:
         raise ConfigError(problems[0] + (f" ({bad} of {total} lines are bad)" if bad > 1 else ""))
+    if not total:  # what a failed download leaves
+        _log.warn("{path} has no entries", path=str(path))
     for problem in problems:
         _log.warn("{problem}; skipped", problem=problem)
     if more := bad - len(problems):

@@ -22,7 +22,7 @@ def load_config(path: str | os.PathLike[str]) -> Config:
     text = read_text(path)
     try:
         return parse_config(tomllib.loads(text), path.absolute().parent)
-    except (tomllib.TOMLDecodeError, ConfigError) as error:
+    except (ValueError, ConfigError) as error:  # tomllib raises the plain kind too
         raise ConfigError(f"{path}: {error}") from None
     except RecursionError:
         raise ConfigError(f"{path}: nested too deeply") from None
@@ -58,6 +58,8 @@ def _reword(message: str) -> str:
         problem = f"{problem.removeprefix('Invalid enum value ')} is not one of {choices}"
     elif table in ("upstream", "rule") and problem == "Expected `array`, got `object`":
         problem = f"write [[{table}]], with double brackets"
+    elif "[...]" in "".join(place) and re.search(r"got `object`$|^\{.*not a path$", problem):
+        problem = 'put each domain in quotes, as in { "corp.example" = ... }'
     else:
         problem = re.sub(r"^Expected", "expected", problem.replace(" | null", ""))
         problem = problem.replace("`object`", "`table`")

@@ -144,7 +144,8 @@ class _Endpoint(_Text):
             self.port = _PORTS[self.scheme] if url.port is None else url.port
         except ValueError as error:
             raise ValueError(f"{value!r} is not an address: {error}") from None
-        if not url.hostname or url.username is not None:
+        # urlsplit overlooks what surrounds brackets, and would read "[::1]5300" as port 53.
+        if not url.hostname or not re.fullmatch(r"(\[[^]@]+\]|[^][@:]+)(:\d+)?", url.netloc):
             raise ValueError(f"{value!r} is not an address such as 192.0.2.1:53")
         try:
             self.host: str = Address(url.hostname)
