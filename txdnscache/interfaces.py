@@ -6,11 +6,15 @@ A query that the hit path cannot answer passes through these stages, which
     local data -> router -> cache -> filters -> validator -> upstream group or iterator
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from twisted.internet.defer import Deferred, succeed
+from twisted.python.failure import Failure
 from zope.interface import Interface
 
+from txdnscache.complaints import Complaints
+from txdnscache.wire import ede
 from txdnscache.wire.answer import Answer
 from txdnscache.wire.query import Query
 
@@ -77,6 +81,17 @@ class IShelf(Interface):
         """A value that changes whenever the cache is flushed."""
 
 
+def then(result: Result, step: Callable[..., Result], *args: object) -> Result:
+    """Apply `step(answer, *args)` to a stage's result, now or when it comes."""
+    return result.addCallback(step, *args) if isinstance(result, Deferred) else step(result, *args)
+
+
 def deferred(result: Result) -> Deferred[Answer]:
     """A stage's result as a Deferred, for callers that are in no hurry."""
     return result if isinstance(result, Deferred) else succeed(result)
+
+
+def internal_error(query: Query, failure: Failure, complaints: Complaints) -> Answer:
+    """The answer in place of a stage's exception, which is a bug in that stage."""
+    complaints.warn(("bug", failure.type), "A stage failed", log_failure=failure)
+    return Answer.failure(query, ede.OTHER, "internal error")

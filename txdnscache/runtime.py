@@ -8,6 +8,7 @@ from typing import Any
 
 from twisted.internet.interfaces import IReactorTime
 
+from txdnscache.clock import MonotonicClock
 from txdnscache.complaints import Complaints
 
 
@@ -21,3 +22,15 @@ class Runtime:
 
     def __post_init__(self) -> None:
         self.complaints = Complaints(self.clock)
+
+    @classmethod
+    def real(cls, reactor: Any = None) -> "Runtime":
+        """The world as it is, with the global reactor unless another is given."""
+        if reactor is None:
+            from twisted.internet import reactor
+        return cls(reactor, MonotonicClock(reactor))
+
+    def close(self) -> None:
+        self.complaints.summarise()
+        if isinstance(self.clock, MonotonicClock):
+            self.clock.close()

@@ -12,6 +12,7 @@ from txdnscache.wire.rcode import NOERROR, NXDOMAIN, SERVFAIL, YXDOMAIN
 from txdnscache.wire.records import MAX_TTL, Record
 
 TTL = Struct("!I")
+REJECTED = "rejected"  # the source of an answer that failed a rule's address check
 
 
 class Security(enum.IntEnum):
@@ -83,6 +84,11 @@ class Answer(NamedTuple):
     @property
     def failed(self) -> bool:
         return self.rcode not in (NOERROR, NXDOMAIN, YXDOMAIN)
+
+    @property
+    def condemned(self) -> bool:
+        """Whether this failure is a verdict on data that did arrive: bogus, or rejected."""
+        return self.security is Security.BOGUS or self.source == REJECTED
 
     def sections(self) -> Sections:
         """The records, parsed again."""

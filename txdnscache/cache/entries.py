@@ -1,0 +1,197 @@
+"""How answers lie in memory. `server/_hits.c` reads this layout too.
+
+A key is a name, a type and a byte of flags. Its value, a bucket, is one bytearray: a byte of
+popularity, then an entry for each namespace or subnet that has an answer. The garbage collector
+tracks neither, so it never has to walk the cache.
+
+An entry is `HEAD`, the offset of each TTL, the rendered records and, rarely, a subnet and an
+extended error.
+"""
+
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from txdnscache.wire.answer import Answer, Security
+from txdnscache.wire.ede import ExtendedError
+from txdnscache.wire.query import Query
+from txdnscache.wire.subnet import Subnet
+
+# In a key's last byte
+DNSSEC_OK, CHECKING_DISABLED, SHELVED = 1, 2, 0x80
+
+# In an entry's flags
+SECURITY = 3
+NEGATIVE = 4
+USED = 8  # it has been hit
+FROZEN = 16  # its TTLs do not count down
+PLANNED = 32  # the prefetcher has it in its calendar
+
+# size, views, epoch, stored, expires, flags, rcode, three counts, the records' length;
+# then what the hit path has no use for: namespace, route, ceiling
+HEAD = struct.Struct("<IIIddBB4HQQI")
+FLAGS_AT = 28
+MAX_POPULARITY = 255
+
+_VIEWS = struct.Struct("<II")
+_SECURITIES = tuple(Security)
+
+
+def key_of(query: Query) -> bytes:
+    return query.name + (query.type << 8 | query.dnssec_ok | query.checking_disabled << 1).to_bytes(
+        3
+    )
+
+
+def shelf_key(name: bytes, type: int) -> bytes:
+    return name + (type << 8 | SHELVED).to_bytes(3)
+
+
+def query_of(key: bytes, subnet: Subnet | None = None) -> Query:
+    flags = key[-1]
+    type = int.from_bytes(key[-3:-1])
+    return Query(key[:-3], type, bool(flags & DNSSEC_OK), bool(flags & CHECKING_DISABLED), subnet)
+
+
+class Owner(NamedTuple):
+    """Whose an entry is. Both are digests of settings, so they mean the same after a restart."""
+
+    namespace: int  # entries answer only queries in their own namespace
+    route: int  # which of the routes that share the namespace fetched it, and refreshes it
+
+
+def pack(
+    answer: Answer,
+    owner: Owner,
+    stored: float,
+    expires: float,
+    frozen: bool = False,
+    subnet: Subnet | None = None,
+    views: int = 0,
+    epoch: int = 0,
+) -> bytes:
+    """An entry. Its TTLs count down from `stored`, unless they are `frozen`."""
+    offsets, body = answer.ttl_offsets, answer.body
+    rest = struct.pack(f"<{len(offsets)}H", *offsets) + body
+    if subnet or answer.error:
+        option = subnet.to_wire(answer.scope or 0) if subnet else b""
+        rest += bytes([len(option)]) + option + (answer.error.to_wire() if answer.error else b"")
+    flags = answer.security | answer.negative * NEGATIVE | frozen * FROZEN
+    size = HEAD.size + len(rest)
+    start = size, views, epoch, stored, expires, flags, answer.rcode
+    return HEAD.pack(*start, *answer.counts, len(body), *owner, answer.ceiling) + rest
+
+
+class Entry(NamedTuple):
+    """An entry's head, and where the rest of it lies."""
+
+    bucket: bytearray
+    at: int
+    size: int
+    views: int  # the kinds of client to which the hit path may give it...
+    epoch: int  # ...as long as this configuration is in force
+    stored: float
+    expires: float
+    flags: int
+    rcode: int
+    answers: int
+    authorities: int
+    additionals: int
+    length: int
+    namespace: int
+    route: int
+    ceiling: int
+
+    @property
+    def packed(self) -> bytearray:
+        return self.bucket[self.at : self.at + self.size]
+
+    def repacked(self, answer: Answer) -> bytes:
+        """This entry with other records."""
+        owner, frozen = Owner(self.namespace, self.route), bool(self.flags & FROZEN)
+        packed = pack(answer, owner, self.stored, self.expires, frozen, self.subnet()[0])
+        return packed[:FLAGS_AT] + bytes([self.flags]) + packed[FLAGS_AT + 1 :]
+
+    def answer(self, name: bytes) -> Answer:
+        """The answer as it was stored."""
+        records = self.answers + self.authorities + self.additionals
+        start = self.at + HEAD.size + 2 * records
+        extra = self._extra()
+        error = extra[extra[0] + 1 :] if extra else b""
+        offsets = struct.unpack_from(f"<{records}H", self.bucket, self.at + HEAD.size)
+        body = bytes(self.bucket[start : start + self.length])
+        if self.flags & FROZEN:
+            lifetime = min([int.from_bytes(body[at : at + 4]) for at in offsets], default=0)
+        else:
+            lifetime = round(self.expires - self.stored)
+        return Answer(
+            name,
+            self.rcode,
+            body,
+            (self.answers, self.authorities, self.additionals),
+            offsets,
+            lifetime,
+            negative=bool(self.flags & NEGATIVE),
+            security=_SECURITIES[self.flags & SECURITY],
+            ceiling=self.ceiling,
+            error=ExtendedError.from_wire(error) if error else None,
+            scope=extra[4] if extra and extra[0] else None,
+        )
+
+    def answer_at(self, name: bytes, now: float, source: str = "cache") -> Answer:
+        """The answer with its TTLs counted down."""
+        age = 0 if self.flags & FROZEN else int(now - self.stored)
+        return self.answer(name).aged(age, source)
+
+    def subnet(self) -> tuple[Subnet | None, int]:
+        """The subnet that was sent upstream, and the scope that came back."""
+        extra = self._extra()
+        return Subnet.from_wire(extra[1 : extra[0] + 1]) if extra and extra[0] else (None, 0)
+
+    def fit(self, asked: Subnet | None) -> int:
+        """How closely this answers a query with that subnet; -1 if not at all (RFC 7871 7.3)."""
+        sent, scope = self.subnet()
+        if sent == asked:
+            return min(scope, sent.prefix) if sent else 0
+        if sent is None or scope > sent.prefix or not sent.prefix:
+            return -1
+        if asked is None:
+            return -1 if scope else 0
+        return scope if asked.cut(scope) == sent.cut(scope) else -1
+
+    def touch(self) -> bool:
+        """Count a use, and say whether it is the first in this entry's life."""
+        self.bucket[0] = min(self.bucket[0] + 1, MAX_POPULARITY)
+        self.mark(USED, True)
+        return not self.flags & USED
+
+    def mark(self, flag: int, value: bool) -> None:
+        at = self.at + FLAGS_AT
+        self.bucket[at] = self.bucket[at] & ~flag | flag * value
+
+    def show(self, view: int, epoch: int) -> None:
+        """Make this the one entry in its bucket that the hit path gives to that kind of client."""
+        for entry in read(self.bucket):
+            views = entry.views if entry.epoch == epoch else 0
+            views = views | view if entry.at == self.at else views & ~view
+            _VIEWS.pack_into(self.bucket, entry.at + 4, views, epoch)
+
+    def _extra(self) -> bytes:
+        records = self.answers + self.authorities + self.additionals
+        return bytes(
+            self.bucket[self.at + HEAD.size + 2 * records + self.length : self.at + self.size]
+        )
+
+
+def read(bucket: bytearray) -> Iterator[Entry]:
+    """A bucket's entries, the newest first."""
+    at = 1
+    while at < len(bucket):
+        entry = tuple.__new__(Entry, (bucket, at, *HEAD.unpack_from(bucket, at)))
+        yield entry
+        at += entry.size
+
+
+def count(bucket: bytearray) -> int:
+    alone = _VIEWS.unpack_from(bucket, 1)[0] == len(bucket) - 1
+    return 1 if alone else len(list(read(bucket)))

@@ -1,0 +1,69 @@
+"""How long answers live, and what happens after that."""
+
+import math
+from dataclasses import dataclass, replace
+
+from txdnscache.cache.entries import Entry
+from txdnscache.config.schema import FreshnessConfig
+from txdnscache.wire import ede, rcode
+from txdnscache.wire.answer import Answer
+from txdnscache.wire.records import MAX_TTL
+
+
+@dataclass(frozen=True, slots=True)
+class Policy:
+    """The freshness settings in force on one route. These are the defaults of [cache]."""
+
+    enabled: bool = True
+    expire: bool = True
+    min_ttl: float = 0.0
+    max_ttl: float = 86400.0
+    max_negative_ttl: float = 3600.0
+    serve_stale: bool = True
+    stale_wait: float = 1.8
+    stale_ttl: float = 30.0
+    stale_max_age: float = 86400.0
+    stale_refresh_after: float = 0.0
+    prefetch: bool = True
+
+    def overridden(self, config: FreshnessConfig) -> "Policy":
+        settings = {key: getattr(config, key) for key in FreshnessConfig.__struct_fields__}
+        return replace(self, **{key: value for key, value in settings.items() if value is not None})
+
+    def with_ttl(self, ttl: float) -> "Policy":
+        return replace(self, min_ttl=ttl, max_ttl=ttl, max_negative_ttl=ttl)
+
+    @property
+    def imprint(self) -> tuple[object, ...]:
+        """The settings that leave their mark on what is stored."""
+        return self.enabled, self.expire, self.min_ttl, self.max_ttl, self.max_negative_ttl
+
+    def shape(self, answer: Answer) -> Answer:
+        """An answer with its TTLs brought within the limits."""
+        high = min(self.max_ttl, self.max_negative_ttl) if answer.negative else self.max_ttl
+        low = min(self.min_ttl - answer.age, answer.ceiling)
+        return answer.clamped(int(low), int(high))
+
+    def span(self, answer: Answer) -> tuple[float, bool]:
+        """How long an answer stays fresh, and whether its TTLs stand still meanwhile."""
+        if not self.expire:  # even so, no TTL may outlive a signature
+            span = math.inf if answer.ceiling == MAX_TTL else answer.ceiling - answer.lifetime
+            if span > answer.lifetime:
+                return span, True
+        return answer.lifetime, False
+
+    def keeps(self, entry: Entry, now: float) -> bool:
+        """Whether an entry may still be served, fresh or stale."""
+        if now < entry.expires:
+            return self.enabled
+        too_old = (
+            0 < self.stale_max_age < now - entry.expires or now >= entry.stored + entry.ceiling
+        )
+        return self.enabled and self.serve_stale and not too_old
+
+    def stale_answer(self, entry: Entry, name: bytes, now: float) -> Answer:
+        """An expired entry, as it is served (RFC 8767 4)."""
+        ttl = int(min(self.stale_ttl, entry.stored + entry.ceiling - now))
+        code = ede.STALE_NXDOMAIN if entry.rcode == rcode.NXDOMAIN else ede.STALE_ANSWER
+        answer = entry.answer_at(name, now, "stale").clamped(ttl, ttl)
+        return answer._replace(lifetime=0, error=ede.ExtendedError(code))

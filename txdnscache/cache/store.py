@@ -1,0 +1,120 @@
+"""The tables of entries, kept within a budget. They know nothing of time."""
+
+import sys
+from collections.abc import Callable, Iterable
+from itertools import islice
+
+from txdnscache.cache import entries
+from txdnscache.cache.entries import Entry
+from txdnscache.counters import Counters
+from txdnscache.wire import names
+from txdnscache.wire.subnet import Subnet
+
+MAX_VARIANTS = 32  # entries under one key
+SHARD_SIZE = 4096  # keys in a full shard: few enough to resize, sweep or evict from at a stroke
+PROTECTED = 0.8  # the share of a shard that entries which have been hit may hold for good
+
+# What CPython spends on a key beside the bytes themselves: two object headers, rounding by the
+# allocator, and a slot in a table that has room to grow.
+OVERHEAD = 200
+TYPICAL_COST = 300
+
+
+class Store:
+    def __init__(self, budget: int, max_entries: int, counters: Counters) -> None:
+        self.budget = budget
+        self.max_entries = max_entries or sys.maxsize
+        self.size = 0  # in bytes
+        self.count = 0  # of entries
+        capacity = min(budget // TYPICAL_COST, self.max_entries)
+        self.shards: list[dict[bytes, bytearray]] = [
+            {} for _ in range(1 << (capacity // SHARD_SIZE).bit_length())
+        ]
+        self._mask = len(self.shards) - 1
+        self._counters = counters
+        self._hand = 0
+
+    def bucket(self, key: bytes) -> bytearray | None:
+        return self.shards[hash(key) & self._mask].get(key)
+
+    def find(self, key: bytes, namespace: int, subnet: Subnet | None, now: float) -> Entry | None:
+        """The entry that answers a query best, fresh or not."""
+        bucket = self.shards[hash(key) & self._mask].get(key)
+        if bucket is None:
+            return None
+        best, rank = None, (False, -1)
+        for entry in entries.read(bucket):
+            fits = entry.namespace == namespace and (fit := entry.fit(subnet)) >= 0
+            if fits and (now < entry.expires, fit) > rank:
+                best, rank = entry, (now < entry.expires, fit)
+        return best
+
+    def put(self, key: bytes, namespace: int, subnet: Subnet | None, packed: bytes | None) -> None:
+        """Replace whatever would answer this query with a new entry, or with nothing."""
+        kept: list[bytes | bytearray] = [packed] if packed else []
+        if bucket := self.bucket(key):
+            kept += [
+                entry.packed
+                for entry in entries.read(bucket)
+                if entry.namespace != namespace or entry.fit(subnet) < 0
+            ]
+        self.fill(key, kept[:MAX_VARIANTS], bucket[0] if bucket else 0)
+
+    def fill(self, key: bytes, packed: list[bytes | bytearray], popularity: int) -> None:
+        """Make these a key's only entries. Any `Entry` read from its old bucket is outdated."""
+        shard = self.shards[hash(key) & self._mask]
+        if key in shard:
+            self._remove(shard, (key,))
+        if packed:
+            shard[key] = bucket = bytearray().join([bytes((popularity,)), *packed])
+            self.size += OVERHEAD + len(key) + len(bucket)
+            self.count += len(packed)
+            while self.size > self.budget or self.count > self.max_entries:
+                self._evict()
+
+    def flush(self, name: bytes, subtree: bool) -> int:
+        """Drop everything about a name, or also below it. Returns how many entries that was."""
+        before = self.count
+        for shard in self.shards:
+            if subtree and name == names.ROOT:
+                shard.clear()
+                self.size = self.count = 0
+            else:
+                self._remove(shard, keys_under(shard, name, subtree))
+        return before - self.count
+
+    def compact(self, index: int) -> None:
+        """Give back the room that a shard needed at its peak, as a dict never does by itself."""
+        shard = self.shards[index]
+        if sys.getsizeof(shard) > OVERHEAD * (len(shard) + 2):
+            self.shards[index] = dict(shard.items())
+
+    def _remove(self, shard: dict[bytes, bytearray], keys: Iterable[bytes]) -> None:
+        for key in keys:
+            bucket = shard.pop(key)
+            self.size -= OVERHEAD + len(key) + len(bucket)
+            self.count -= entries.count(bucket)
+
+    def _evict(self) -> None:
+        """Drop the next shard's oldest entries that were never hit, or else age the others.
+
+        So a scan of one-off names only ever pushes out its own kind.
+        """
+        self._hand = (self._hand + 1) & self._mask
+        shard = self.shards[self._hand]
+        oldest = islice(shard.items(), int(len(shard) * PROTECTED) + 1)
+        victims = list(
+            islice((key for key, bucket in oldest if not bucket[0]), len(shard) // 64 + 1)
+        )
+        before = self.count
+        self._remove(shard, victims)
+        self._counters.evictions += before - self.count
+        if not victims:
+            for bucket in shard.values():
+                bucket[0] >>= 1
+
+
+def keys_under(keys: Iterable[bytes], name: bytes, subtree: bool) -> list[bytes]:
+    """Those of the keys that are for a name, or also for names below it."""
+    matches: Callable[[bytes, bytes], bool] = names.is_within if subtree else bytes.__eq__
+    return [key for key in keys if key.endswith(name, 0, -3) and matches(key[:-3], name)]
