@@ -6,4 +6,4 @@ from setuptools import Extension, setup
 
 hits = Extension("txdnscache.server._hits", ["txdnscache/server/_hits.c"], optional=True)
 
-setup(ext_modules=[hits] if sys.platform == "linux" else [])
+setup(ext_modules=[hits] if (sys.platform, sys.byteorder) == ("linux", "little") else [])

@@ -1,0 +1,349 @@
+/* The hit path in C: hits.py is the reference, and says what each part is for.
+ *
+ * This holds no policy. It repeats answers that the pipeline has marked as fit for a kind of
+ * client, and hands every other packet back.
+ */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <structmember.h>
+
+#include <arpa/inet.h>
+#include <netinet/in.h>
+#include <stdint.h>
+#include <string.h>
+#include <sys/socket.h>
+
+enum { BATCH = 64, MAX_DRAIN = 256, MAX_QUERY = 4096, MAX_MESSAGE = 65535 };
+enum { HEADER = 12, OPT = 11, COOKIE = 12, MAX_NAME = 255, PLAIN_PAYLOAD = 512, PAYLOAD = 1232 };
+enum { AD = 0x20, CD = 0x10, DO = 0x80, NXDOMAIN = 3 };
+
+/* The layout in cache/entries.py */
+enum { SECURITY = 3, SECURE = 2, NEGATIVE = 4, USED = 8, FROZEN = 16 };
+typedef struct __attribute__((packed)) {
+    uint32_t size, views, epoch;
+    double stored, expires;
+    uint8_t flags, rcode;
+    uint16_t counts[3], length;
+    uint64_t namespace, route;
+    uint32_t ceiling;
+} Entry;
+
+typedef struct {
+    union { struct sockaddr_in v4; struct sockaddr_in6 v6; } peer;
+    union { size_t align; char bytes[CMSG_SPACE(sizeof(struct in6_pktinfo))]; } control;
+    struct iovec in, out;
+    uint8_t query[MAX_QUERY], reply[PAYLOAD];
+} Slot;
+
+typedef struct {
+    PyObject_HEAD
+    PyObject *shards, *clients, *first_uses;
+    unsigned int epoch;
+    char hide_ttl;
+    unsigned long long hits, negative, nxdomain;
+    Slot slots[BATCH];
+} Hits;
+
+static unsigned get16(const uint8_t *at) { return at[0] << 8 | at[1]; }
+static void put16(uint8_t *at, unsigned value) { at[0] = value >> 8; at[1] = value; }
+
+/* The fresh entry for this kind of client, if the bucket has one. */
+static Entry *find(Hits *self, PyObject *bucket, uint32_t view, double now)
+{
+    uint8_t *start = (uint8_t *)PyByteArray_AS_STRING(bucket);
+    size_t size = PyByteArray_GET_SIZE(bucket);
+    for (size_t at = 1; at + sizeof(Entry) <= size;) {
+        Entry *entry = (Entry *)(start + at);
+        size_t records = (size_t)entry->counts[0] + entry->counts[1] + entry->counts[2];
+        if (entry->size > size - at || entry->size < sizeof(Entry) + 2 * records + entry->length)
+            return NULL;
+        if (entry->views & view && entry->epoch == self->epoch && now < entry->expires)
+            return entry;
+        at += entry->size;
+    }
+    return NULL;
+}
+
+/* Copy an entry's records, with their TTLs counted down. */
+static void copy_records(Hits *self, const Entry *entry, double now, uint8_t *out)
+{
+    const uint8_t *offsets = (const uint8_t *)(entry + 1);
+    size_t records = (size_t)entry->counts[0] + entry->counts[1] + entry->counts[2];
+    double lived = entry->flags & FROZEN ? 0 : now - entry->stored;
+    uint32_t age = self->hide_ttl || !(lived < UINT32_MAX) ? UINT32_MAX : lived > 0 ? lived : 0;
+    memcpy(out, offsets + 2 * records, entry->length);
+    for (size_t i = 0; i < records; i++) {
+        uint16_t at;
+        uint32_t ttl;
+        memcpy(&at, offsets + 2 * i, 2);
+        if (at + 4 > entry->length)
+            break;
+        memcpy(&ttl, out + at, 4);
+        ttl = ntohl(ttl) > age ? htonl(ntohl(ttl) - age) : 0;
+        memcpy(out + at, &ttl, 4);
+    }
+}
+
+/* Write the reply to `out`, which has `room`. Returns its size, 0 if this is no hit, -1 on error. */
+static Py_ssize_t answer(Hits *self, const uint8_t *query, size_t size, PyObject *client,
+                         double now, uint8_t *out, size_t room)
+{
+    if (!PyList_Check(client) || PyList_GET_SIZE(client) != 3) {
+        PyErr_SetString(PyExc_TypeError, "a client is a list of three");
+        return -1;
+    }
+    uint32_t view = PyLong_AsUnsignedLongMask(PyList_GET_ITEM(client, 0));
+    double interval = PyFloat_AsDouble(PyList_GET_ITEM(client, 1));
+    double paid_until = PyFloat_AsDouble(PyList_GET_ITEM(client, 2));
+    if (PyErr_Occurred())
+        return -1;
+    if (paid_until + interval > now + 1)
+        return 0;
+
+    if (size < HEADER + 5 || query[2] != 1 || query[3] & ~(AD | CD) || query[11] > 1 ||
+        memcmp(query + 4, "\0\1\0\0\0\0\0", 7))
+        return 0;
+    const uint8_t *root = memchr(query + HEADER, 0, size - HEADER);
+    if (!root)
+        return 0;
+    size_t name = root + 1 - (query + HEADER), question = HEADER + name + 4;
+    if (name > MAX_NAME || question > size || get16(root + 3) != 1)
+        return 0;
+    const uint8_t *opt = query + question;
+    size_t rest = size - question, limit = PLAIN_PAYLOAD;
+    int edns = query[11], dnssec_ok = 0;
+    if (edns) {
+        if (!(rest == OPT ? !get16(opt + 9)
+                          : rest == OPT + COOKIE && !memcmp(opt + 9, "\0\14\0\12\0\10", 6)) ||
+            memcmp(opt, "\0\0\51", 3) || opt[5] || opt[6] || opt[7] & ~DO || opt[8])
+            return 0;
+        dnssec_ok = opt[7] == DO;
+        limit = Py_MIN(Py_MAX(get16(opt + 3), PLAIN_PAYLOAD), PAYLOAD);
+    } else if (rest) {
+        return 0;
+    }
+
+    PyObject *key = PyBytes_FromStringAndSize(NULL, name + 3);
+    if (!key)
+        return -1;
+    uint8_t *bytes = (uint8_t *)PyBytes_AS_STRING(key);
+    for (size_t i = 0; i < name; i++)
+        bytes[i] = Py_TOLOWER(query[HEADER + i]);
+    memcpy(bytes + name, root + 1, 2);
+    bytes[name + 2] = dnssec_ok | (query[3] & CD ? 2 : 0);
+    size_t shards = PyList_GET_SIZE(self->shards);
+    PyObject *shard = shards ? PyList_GET_ITEM(self->shards, PyObject_Hash(key) & (shards - 1)) : 0;
+    PyObject *bucket = shard && PyDict_Check(shard) ? PyDict_GetItem(shard, key) : NULL;
+    Entry *entry = bucket && PyByteArray_Check(bucket) ? find(self, bucket, view, now) : NULL;
+    size_t total = entry ? question + entry->length + edns * OPT : 0;
+    if (total > (room == MAX_MESSAGE ? room : limit))
+        total = 0;
+    int failed = total && !(entry->flags & USED) && PyList_Append(self->first_uses, key);
+    Py_DECREF(key);
+    if (failed || !total)
+        return -failed;
+
+    int secure = (entry->flags & SECURITY) == SECURE && (dnssec_ok || query[3] & AD);
+    memcpy(out, query, question);
+    out[2] = 0x81;
+    out[3] = 0x80 | (query[3] & CD) | (secure ? AD : 0) | entry->rcode;
+    put16(out + 6, entry->counts[0]);
+    put16(out + 8, entry->counts[1]);
+    put16(out + 10, entry->counts[2] + edns);
+    copy_records(self, entry, now, out + question);
+    if (edns) {
+        uint8_t record[OPT] = {0, 0, 41, PAYLOAD >> 8, PAYLOAD & 255, 0, 0, dnssec_ok ? DO : 0};
+        memcpy(out + total - OPT, record, OPT);
+    }
+
+    uint8_t *popularity = (uint8_t *)PyByteArray_AS_STRING(bucket);
+    *popularity += *popularity < 255;
+    entry->flags |= USED;
+    self->hits++;
+    self->negative += !!(entry->flags & NEGATIVE);
+    self->nxdomain += entry->rcode == NXDOMAIN;
+    if (interval) {
+        PyObject *paid = PyFloat_FromDouble(Py_MAX(paid_until, now) + interval);
+        if (!paid || PyList_SetItem(client, 2, paid))
+            return -1;
+    }
+    return total;
+}
+
+static PyObject *Hits_reply(Hits *self, PyObject *args)
+{
+    const uint8_t *query;
+    Py_ssize_t size;
+    PyObject *host;
+    double now;
+    int stream;
+    uint8_t out[MAX_MESSAGE];
+    if (!PyArg_ParseTuple(args, "y#Udp", &query, &size, &host, &now, &stream))
+        return NULL;
+    PyObject *client = PyDict_GetItem(self->clients, host);
+    size = client ? answer(self, query, size, client, now, out, stream ? MAX_MESSAGE : PAYLOAD) : 0;
+    if (size <= 0)
+        return size ? NULL : Py_NewRef(Py_None);
+    return PyBytes_FromStringAndSize((char *)out, size);
+}
+
+static int is_v4(const Slot *slot) { return slot->peer.v4.sin_family == AF_INET; }
+
+static int same_host(const Slot *a, const Slot *b)
+{
+    return is_v4(a) ? a->peer.v4.sin_addr.s_addr == b->peer.v4.sin_addr.s_addr
+                    : !memcmp(&a->peer.v6.sin6_addr, &b->peer.v6.sin6_addr, 16);
+}
+
+static PyObject *host_of(const Slot *slot)
+{
+    char text[INET6_ADDRSTRLEN] = "";
+    const void *address = is_v4(slot) ? (void *)&slot->peer.v4.sin_addr : &slot->peer.v6.sin6_addr;
+    inet_ntop(slot->peer.v4.sin_family, address, text, sizeof text);
+    return PyUnicode_FromString(text);
+}
+
+/* Turn the note of where a packet arrived into one of where its reply comes from. */
+static void clear_interface(struct cmsghdr *note)
+{
+    if (note->cmsg_level == IPPROTO_IP && note->cmsg_type == IP_PKTINFO)
+        ((struct in_pktinfo *)CMSG_DATA(note))->ipi_ifindex = 0;
+    else if (note->cmsg_level == IPPROTO_IPV6 && note->cmsg_type == IPV6_PKTINFO)
+        ((struct in6_pktinfo *)CMSG_DATA(note))->ipi6_ifindex = 0;
+}
+
+/* Add (packet, address, ancillary data) to the list, as the socket module would give them. */
+static int hand_back(PyObject *misses, Slot *slot, size_t size, PyObject *host, struct cmsghdr *note)
+{
+    int port = ntohs(slot->peer.v4.sin_port);
+    PyObject *address = is_v4(slot) ? Py_BuildValue("Oi", host, port)
+                                    : Py_BuildValue("OiiI", host, port, 0, slot->peer.v6.sin6_scope_id);
+    PyObject *notes = !note ? PyList_New(0)
+                            : Py_BuildValue("[(iiy#)]", note->cmsg_level, note->cmsg_type,
+                                            CMSG_DATA(note), (Py_ssize_t)(note->cmsg_len - CMSG_LEN(0)));
+    PyObject *miss = Py_BuildValue("y#NN", slot->query, (Py_ssize_t)size, address, notes);
+    int status = miss ? PyList_Append(misses, miss) : -1;
+    Py_XDECREF(miss);
+    return status;
+}
+
+/* Receive one batch and answer its hits. Returns how many packets came, or -1 on error. */
+static int serve_batch(Hits *self, int fd, int wildcard, double now, PyObject *misses)
+{
+    struct mmsghdr messages[BATCH];
+    for (int i = 0; i < BATCH; i++) {
+        Slot *slot = &self->slots[i];
+        slot->in = (struct iovec){slot->query, MAX_QUERY};
+        messages[i].msg_hdr = (struct msghdr){
+            .msg_name = &slot->peer, .msg_namelen = sizeof slot->peer,
+            .msg_iov = &slot->in, .msg_iovlen = 1,
+            .msg_control = wildcard ? &slot->control : NULL,
+            .msg_controllen = wildcard ? sizeof slot->control : 0,
+        };
+    }
+    int count = recvmmsg(fd, messages, BATCH, MSG_DONTWAIT, NULL), replies = 0;
+    PyObject *host = NULL;
+    for (int i = 0; i < count; i++) {
+        Slot *slot = &self->slots[i];
+        struct msghdr message = messages[i].msg_hdr;
+        size_t size = messages[i].msg_len;
+        if (i == 0 || !same_host(slot, slot - 1)) {
+            Py_XSETREF(host, host_of(slot));
+            if (!host)
+                return -1;
+        }
+        struct cmsghdr *note = message.msg_flags & MSG_CTRUNC ? NULL : CMSG_FIRSTHDR(&message);
+        if (note)
+            clear_interface(note);
+        else
+            message.msg_controllen = 0;
+        PyObject *client = PyDict_GetItem(self->clients, host);
+        Py_ssize_t total = client ? answer(self, slot->query, size, client, now, slot->reply, PAYLOAD) : 0;
+        if (total < 0 || (total == 0 && hand_back(misses, slot, size, host, note))) {
+            Py_DECREF(host);
+            return -1;
+        }
+        if (total) {
+            slot->out = (struct iovec){slot->reply, total};
+            message.msg_iov = &slot->out;
+            messages[replies++].msg_hdr = message;
+        }
+    }
+    Py_XDECREF(host);
+    for (int done = 0; done < replies;) {
+        int sent = sendmmsg(fd, messages + done, replies - done, MSG_DONTWAIT);
+        done += sent > 0 ? sent : 1; /* a reply that cannot be sent is lost, like any datagram */
+    }
+    return Py_MAX(count, 0);
+}
+
+static PyObject *Hits_drain(Hits *self, PyObject *args)
+{
+    PyObject *socket;
+    int wildcard;
+    double now;
+    if (!PyArg_ParseTuple(args, "Opd", &socket, &wildcard, &now))
+        return NULL;
+    int fd = PyObject_AsFileDescriptor(socket), count = BATCH;
+    PyObject *misses = fd < 0 ? NULL : PyList_New(0);
+    for (int total = 0; misses && count == BATCH && total < MAX_DRAIN; total += BATCH)
+        if ((count = serve_batch(self, fd, wildcard, now, misses)) < 0)
+            Py_CLEAR(misses);
+    return misses;
+}
+
+static PyObject *Hits_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
+{
+    PyObject *shards, *clients;
+    if (!PyArg_ParseTuple(args, "O!O!", &PyList_Type, &shards, &PyDict_Type, &clients))
+        return NULL;
+    Hits *self = (Hits *)type->tp_alloc(type, 0);
+    if (!self)
+        return NULL;
+    self->shards = Py_NewRef(shards);
+    self->clients = Py_NewRef(clients);
+    if (!(self->first_uses = PyList_New(0)))
+        Py_CLEAR(self);
+    return (PyObject *)self;
+}
+
+static void Hits_dealloc(Hits *self)
+{
+    Py_XDECREF(self->shards);
+    Py_XDECREF(self->clients);
+    Py_XDECREF(self->first_uses);
+    Py_TYPE(self)->tp_free(self);
+}
+
+static PyTypeObject HitsType = {
+    PyVarObject_HEAD_INIT(NULL, 0)
+    .tp_name = "txdnscache.server._hits.Hits",
+    .tp_basicsize = sizeof(Hits),
+    .tp_flags = Py_TPFLAGS_DEFAULT,
+    .tp_new = Hits_new,
+    .tp_dealloc = (destructor)Hits_dealloc,
+    .tp_methods = (PyMethodDef[]){
+        {"reply", (PyCFunction)Hits_reply, METH_VARARGS},
+        {"drain", (PyCFunction)Hits_drain, METH_VARARGS},
+        {NULL},
+    },
+    .tp_members = (PyMemberDef[]){
+        {"epoch", T_UINT, offsetof(Hits, epoch)},
+        {"hide_ttl", T_BOOL, offsetof(Hits, hide_ttl)},
+        {"first_uses", T_OBJECT_EX, offsetof(Hits, first_uses), READONLY},
+        {"hits", T_ULONGLONG, offsetof(Hits, hits)},
+        {"negative", T_ULONGLONG, offsetof(Hits, negative)},
+        {"nxdomain", T_ULONGLONG, offsetof(Hits, nxdomain)},
+        {NULL},
+    },
+};
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_hits", .m_size = -1};
+
+PyMODINIT_FUNC PyInit__hits(void)
+{
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddType(module, &HitsType))
+        Py_CLEAR(module);
+    return module;
+}

@@ -1,0 +1,3 @@
+from txdnscache.server.hits import PythonHits
+
+class Hits(PythonHits): ...

@@ -1,0 +1,168 @@
+"""Where every listener brings its messages: the hit path, limits, the pipeline, the reply."""
+
+import socket
+from collections import OrderedDict
+from collections.abc import Callable
+
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.python.failure import Failure
+
+from txdnscache.cache.memory import Cache
+from txdnscache.config.schema import ServerConfig
+from txdnscache.counters import Counters
+from txdnscache.interfaces import IStage, internal_error
+from txdnscache.runtime import Runtime
+from txdnscache.server import hits
+from txdnscache.server.clients import Clients, charge
+from txdnscache.server.conduct import Conduct, Peer
+from txdnscache.server.querylog import Transcript, Witness
+from txdnscache.wire import header, rcode
+from txdnscache.wire.addresses import IPAddress
+from txdnscache.wire.answer import Answer
+from txdnscache.wire.query import Query
+from txdnscache.wire.request import Request, parse, render
+
+Send = Callable[[bytes | None], object]
+
+_ENCRYPTED = frozenset({"tls", "https", "quic", "http"})  # the last behind a proxy
+
+# What it takes to reply: request, query, peer, send, when it began, transcript
+_Exchange = tuple[Request, Query, Peer, Send, float, Transcript | None]
+
+
+class Admission:
+    def __init__(
+        self, runtime: Runtime, cache: Cache, next: IStage, conduct: Conduct | None = None
+    ) -> None:
+        self._runtime = runtime
+        self._now = runtime.clock.seconds
+        self._cache = cache
+        self._counters = cache.counters
+        self._next = next
+        self._conduct = conduct or Conduct()
+        self._clients = Clients()
+        self._hits = hits.Hits(cache.store.shards, self._clients.accounts)
+        self._config = ServerConfig()
+        self._witness: Witness | None = None
+        self.pending: OrderedDict[int, Deferred[Answer]] = OrderedDict()  # by id of the exchange
+
+    def configure(
+        self,
+        config: ServerConfig,
+        view_of: Callable[[IPAddress], int],
+        witness: Witness | None = None,
+    ) -> None:
+        """Take up the configuration that has just been put in force."""
+
+        def admit(address: IPAddress) -> int | None:
+            if not any(address in network for network in config.allow):
+                return None
+            return 0 if witness else view_of(address)
+
+        self._config, self._witness = config, witness
+        self._clients.configure(admit, config.rate_limit)
+        self._hits.epoch, self._hits.hide_ttl = self._cache.epoch, config.hide_ttl
+
+    def counters(self) -> Counters:
+        """The counters, with the hit path's share brought up to date."""
+        counters, fast = self._counters, self._hits
+        counters.queries += fast.hits
+        counters.hits += fast.hits
+        counters.negative += fast.negative
+        counters.rcodes[rcode.NOERROR] += fast.hits - fast.nxdomain
+        counters.rcodes[rcode.NXDOMAIN] += fast.nxdomain
+        fast.hits = fast.negative = fast.nxdomain = 0
+        return counters
+
+    def drain(self, sock: socket.socket, wildcard: bool) -> list[hits.Miss]:
+        """Answer the hits that wait at a UDP socket. The rest are for `resolve`."""
+        misses = self._hits.drain(sock, wildcard, self._now())
+        if self._hits.first_uses:
+            self._report_first_uses()
+        return misses
+
+    def receive(self, packet: bytes, peer: Peer, send: Send) -> None:
+        """Handle a message. `send` is called once, now or later: with the reply, or with None."""
+        reply = self._hits.reply(packet, peer.host, self._now(), peer.protocol != "udp")
+        if reply is None:
+            self.resolve(packet, peer, send)
+            return
+        if self._hits.first_uses:
+            self._report_first_uses()
+        send(reply)
+
+    def resolve(self, packet: bytes, peer: Peer, send: Send) -> None:
+        """`receive`, without trying the hit path."""
+        counters, conduct, now = self._counters, self._conduct, self._now()
+        counters.queries += 1
+        request = parse(packet)
+        if request is None:
+            counters.drops["malformed"] += 1
+            send(None)
+            return
+        account = self._clients.accounts.get(peer.host) or self._clients.open_account(peer.host)
+        transcript = self._witness.begin(peer, request) if self._witness and account else None
+        query = Query(
+            request.name,
+            request.type,
+            request.dnssec_ok,
+            request.flags & header.CD != 0,
+            request.subnet,
+            peer.host,
+            request.flags & header.RD != 0,
+            account[0] if account and not request.subnet else 0,
+            transcript.trace if transcript else None,
+        )
+        exchange = request, query, peer, send, now, transcript
+        if account is None:
+            counters.drops["not_allowed"] += 1
+            self._reply(conduct.stranger(query), exchange)
+        elif account[1] and not charge(account, now):
+            counters.drops["rate_limit"] += 1
+            self._reply(conduct.too_fast(query), exchange)
+        else:
+            try:
+                result = conduct.screen(request, query, peer) or self._next.resolve(query)
+            except Exception:
+                result = internal_error(query, Failure(), self._runtime.complaints)
+            if isinstance(result, Answer):
+                self._reply(result, exchange)
+                return
+            self.pending[id(exchange)] = result
+            result.addBoth(self._finish, exchange)
+            if len(self.pending) > self._config.max_pending:
+                counters.drops["max_pending"] += 1
+                self.pending.popitem(last=False)[1].cancel()
+
+    def abandon(self) -> None:
+        """Give up on every pending query."""
+        while self.pending:
+            self.pending.popitem(last=False)[1].cancel()
+
+    def _finish(self, outcome: Answer | Failure, exchange: _Exchange) -> None:
+        self.pending.pop(id(exchange), None)
+        if isinstance(outcome, Failure):
+            if outcome.check(CancelledError):
+                outcome = self._conduct.displaced(exchange[1])
+            else:
+                outcome = internal_error(exchange[1], outcome, self._runtime.complaints)
+        self._reply(outcome, exchange)
+
+    def _reply(self, answer: Answer, exchange: _Exchange) -> None:
+        request, _, peer, send, began, transcript = exchange
+        reply = None
+        if answer is not Conduct.SILENCE:
+            shown = answer.clamped(0, 0) if self._config.hide_ttl else answer
+            reply = render(request, shown, peer.protocol != "udp", peer.protocol in _ENCRYPTED)
+            counters = self._counters
+            counters.rcodes[answer.rcode] += 1
+            counters.negative += answer.negative
+            counters.latency.add(self._now() - began)
+        send(reply)
+        if transcript:
+            transcript.end(answer, reply)
+
+    def _report_first_uses(self) -> None:
+        keys = self._hits.first_uses
+        while keys:
+            self._cache.first_use(keys.pop())

@@ -1,0 +1,70 @@
+"""One table of clients' connections, so that none can hold the server's resources."""
+
+from collections import OrderedDict
+from typing import Protocol
+
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
+
+from txdnscache.counters import Counters
+
+IDLE_TIMEOUT = 15.0  # since the last whole query or reply; stray bytes do not count
+
+
+class Connection(Protocol):
+    @property
+    def pending(self) -> int:
+        """How many of its queries are being resolved. With any, it is not idle."""
+
+    def abort(self) -> None:
+        """Close at once."""
+
+
+class Connections:
+    """Closes connections that are idle and, at the limit, the one that has been idle longest."""
+
+    def __init__(self, clock: IReactorTime, counters: Counters, limit: int) -> None:
+        self.limit = limit
+        self._clock = clock
+        self._counters = counters
+        self._active: OrderedDict[Connection, float] = OrderedDict()
+        self._timer: IDelayedCall | None = None
+
+    def __len__(self) -> int:
+        return len(self._active)
+
+    def add(self, connection: Connection) -> None:
+        while len(self._active) >= self.limit:
+            self._counters.drops["max_connections"] += 1
+            self._active.popitem(last=False)[0].abort()
+        self._active[connection] = self._clock.seconds()
+        if self._timer is None:
+            self._timer = self._clock.callLater(IDLE_TIMEOUT, self._reap)
+
+    def touch(self, connection: Connection) -> None:
+        """Note that a connection has done something useful."""
+        if connection in self._active:
+            self._active[connection] = self._clock.seconds()
+            self._active.move_to_end(connection)
+
+    def remove(self, connection: Connection) -> None:
+        self._active.pop(connection, None)
+
+    def close(self) -> None:
+        while self._active:
+            self._active.popitem()[0].abort()
+        if self._timer:
+            self._timer.cancel()
+        self._timer = None
+
+    def _reap(self) -> None:
+        self._timer = None
+        while self._active:
+            connection, last = next(iter(self._active.items()))
+            if (left := last + IDLE_TIMEOUT - self._clock.seconds()) > 0:
+                self._timer = self._clock.callLater(left, self._reap)
+                return
+            if connection.pending:
+                self.touch(connection)
+            else:
+                self.remove(connection)
+                connection.abort()

@@ -1,0 +1,60 @@
+"""DNS over UDP. Twisted's own port can neither batch nor reply from the address that was asked."""
+
+import socket
+import sys
+from functools import partial
+from ipaddress import ip_address
+from typing import Any
+
+from twisted.application.service import Service
+from twisted.internet.interfaces import IReactorFDSet
+
+from txdnscache.net.reader import Reader
+from txdnscache.server.admission import Admission
+from txdnscache.server.conduct import Peer
+from txdnscache.server.hits import Notes
+
+# Python names this only from 3.12.
+_IP_PKTINFO = getattr(socket, "IP_PKTINFO", {"linux": 8, "darwin": 26}.get(sys.platform))
+
+
+def note_destinations(sock: socket.socket) -> bool:
+    """If a socket is bound to a wildcard, have it tell where each packet was sent."""
+    if not ip_address(sock.getsockname()[0]).is_unspecified:
+        return False
+    if sock.family == socket.AF_INET6:
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+    elif _IP_PKTINFO:
+        sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+    return True
+
+
+class DatagramListener(Service):
+    def __init__(self, reactor: IReactorFDSet, sock: socket.socket, admission: Admission) -> None:
+        self._socket = sock
+        self._admission = admission
+        self._wildcard = note_destinations(sock)
+        self._reader = Reader(reactor, sock.fileno(), self._read)
+
+    def startService(self) -> None:
+        super().startService()
+        self._reader.start()
+
+    def stopService(self) -> None:
+        """Stop reading. The socket's owner closes it once pending queries have their replies."""
+        super().stopService()
+        self._reader.stop()
+
+    def _read(self) -> None:
+        resolve, send = self._admission.resolve, self._send
+        for packet, address, notes in self._admission.drain(self._socket, self._wildcard):
+            resolve(packet, Peer(address[0], address[1], "udp"), partial(send, address, notes))
+
+    def _send(self, address: Any, notes: Notes, reply: bytes | None) -> None:
+        try:
+            if reply and notes:
+                self._socket.sendmsg((reply,), notes, 0, address)
+            elif reply:
+                self._socket.sendto(reply, address)
+        except OSError:
+            pass  # lost, like any datagram

@@ -1,0 +1,161 @@
+"""The hit path: from a plain query to its reply, by patching stored bytes.
+
+It holds no policy. When the pipeline answers from the cache, it marks the entry with the
+client's view; from then on the same question from the same kind of client is answered here, with
+the very bytes that the pipeline would give. Anything unusual is left to the pipeline.
+
+`_hits.c` is this class in C, with batched system calls.
+"""
+
+import os
+import re
+import socket
+from struct import Struct
+from typing import Any
+
+from txdnscache.cache.entries import FLAGS_AT, FROZEN, HEAD, NEGATIVE, SECURITY, USED
+from txdnscache.server.clients import Account
+from txdnscache.wire import edns, header, rcode
+from txdnscache.wire.answer import TTL, Security
+
+MAX_DRAIN = 256  # packets read before the reactor gets a turn
+MAX_QUERY = 4096
+
+Notes = list[tuple[int, int, bytes]]  # ancillary data
+Miss = tuple[bytes, Any, Notes]  # a packet, its sender, and what to send along with the reply
+
+# A name with a zero byte inside is cut short here, and so matches no key.
+_PLAIN_QUERY = re.compile(
+    rb"""
+    (..) \x01 ([\x00\x10\x20\x30])          # ID; RD, and perhaps AD and CD
+    \0\x01 \0\0 \0\0 \0 (?: \0 | (\x01) )   # one question, and perhaps an OPT
+    (([^\0]*\0) (..) \0\x01)                # name, type, class IN
+    (?(3)
+        \0 \0\x29 (..) \0\0 ([\0\x80]) \0   # payload, version 0, perhaps DO
+        (?: \0\0 | \0\x0c \0\x0a \0\x08 .{8} )  # no option but a client cookie
+    )
+    """,
+    re.VERBOSE | re.DOTALL,
+).fullmatch
+
+_HEAD = Struct(HEAD.format.removesuffix("QQI")).unpack_from
+_HEAD_SIZE = HEAD.size
+_START = Struct("!2s5H").pack
+_KEY_FLAGS = (b"\0", b"\1", b"\2", b"\3")
+_REPLY = header.QR | header.RD | header.RA
+_SECURE = int(Security.SECURE)
+_NOTE_SIZE = socket.CMSG_SPACE(20)
+
+
+class PythonHits:
+    def __init__(self, shards: list[dict[bytes, bytearray]], clients: dict[str, Account]) -> None:
+        self._shards = shards
+        self._mask = len(shards) - 1
+        self._clients = clients
+        self.epoch = 0
+        self.hide_ttl = False
+        # For the owner to collect:
+        self.first_uses: list[bytes] = []  # keys whose entry had its first hit
+        self.hits = self.negative = self.nxdomain = 0
+
+    def reply(self, packet: bytes, host: str, now: float, stream: bool) -> bytes | None:
+        """The reply, if this is a hit."""
+        client, match = self._clients.get(host), _PLAIN_QUERY(packet)
+        if client is None or match is None:
+            return None
+        view, interval, paid_until = client
+        if paid_until + interval > now + 1:
+            return None
+        id, bits, has_opt, question, name, type, payload, do = match.groups()
+        asked, dnssec_ok = bits[0], do == b"\x80"
+        key = name.lower() + type + _KEY_FLAGS[asked >> 3 & 2 | dnssec_ok]
+        bucket = self._shards[hash(key) & self._mask].get(key)
+        if bucket is None:
+            return None
+
+        at = 1
+        while True:
+            size, views, epoch, stored, expires, flags, code, an, ns, ar, length = _HEAD(bucket, at)
+            if views & view and epoch == self.epoch and now < expires:
+                break
+            at += size
+            if at == len(bucket):
+                return None
+
+        opt = edns.BARE[dnssec_ok] if has_opt else b""
+        total = 12 + len(question) + length + len(opt)
+        if total > edns.PLAIN_PAYLOAD:
+            limit = min(int.from_bytes(payload or b""), edns.PAYLOAD)
+            if total > (header.MAX_MESSAGE if stream else limit):
+                return None
+
+        offsets = at + _HEAD_SIZE
+        start = offsets + 2 * (an + ns + ar)
+        body = bucket[start : start + length]
+        age = 1 << 32 if self.hide_ttl else 0 if flags & FROZEN else int(now - stored)
+        while offsets < start:
+            offset = bucket[offsets] | bucket[offsets + 1] << 8
+            ttl = _get_ttl(body, offset)[0]
+            _set_ttl(body, offset, ttl - age if ttl > age else 0)
+            offsets += 2
+
+        if bucket[0] < 255:
+            bucket[0] += 1
+        if not flags & USED:
+            bucket[at + FLAGS_AT] |= USED
+            self.first_uses.append(key)
+        self.hits += 1
+        if flags & NEGATIVE:
+            self.negative += 1
+            self.nxdomain += code == rcode.NXDOMAIN
+        if interval:
+            client[2] = max(paid_until, now) + interval
+
+        code |= _REPLY | asked & header.CD
+        if flags & SECURITY == _SECURE and (dnssec_ok or asked & header.AD):
+            code |= header.AD
+        return b"".join((_START(id, code, 1, an, ns, ar + 1 if opt else ar), question, body, opt))
+
+    def drain(self, sock: socket.socket, wildcard: bool, now: float) -> list[Miss]:
+        """Read waiting datagrams, answer the hits, and return the rest."""
+        misses: list[Miss] = []
+        notes: Notes = []
+        receive, send, answer = sock.recvfrom, sock.sendto, self.reply
+        for _ in range(MAX_DRAIN):
+            try:
+                if wildcard:
+                    packet, notes, _, address = sock.recvmsg(MAX_QUERY, _NOTE_SIZE)
+                    notes = [_without_interface(*note) for note in notes]
+                else:
+                    packet, address = receive(MAX_QUERY)
+                reply = answer(packet, address[0], now, False)
+                if reply is None:
+                    misses.append((packet, address, notes))
+                elif notes:
+                    sock.sendmsg((reply,), notes, 0, address)
+                else:
+                    send(reply, address)
+            except OSError:  # nothing more to read, or a reply is lost like any datagram
+                break
+        return misses
+
+
+_get_ttl, _set_ttl = TTL.unpack_from, TTL.pack_into
+
+
+def _without_interface(level: int, type: int, data: bytes) -> tuple[int, int, bytes]:
+    """Turn the note of where a packet arrived into one of where its reply comes from."""
+    return level, type, bytes(4) + data[4:] if level == socket.IPPROTO_IP else data[:16] + bytes(4)
+
+
+def _fastest() -> type[PythonHits]:
+    if os.environ.get("TXDNSCACHE_PURE_PYTHON"):
+        return PythonHits
+    try:
+        from txdnscache.server._hits import Hits
+    except ImportError:
+        return PythonHits
+    return Hits
+
+
+Hits = _fastest()

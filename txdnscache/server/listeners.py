@@ -1,0 +1,61 @@
+"""A service for each bound socket, by its scheme."""
+
+import socket
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from twisted.application.service import IService, Service
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IListeningPort
+from twisted.internet.protocol import Factory
+
+from txdnscache.config.schema import ServerConfig
+from txdnscache.runtime import Runtime
+from txdnscache.server.admission import Admission
+from txdnscache.server.connections import Connections
+from txdnscache.server.datagrams import DatagramListener
+from txdnscache.server.sockets import Bound
+from txdnscache.server.stream import StreamFactory
+
+
+class Shared(NamedTuple):
+    """What all listeners have in common."""
+
+    runtime: Runtime
+    config: ServerConfig
+    admission: Admission
+    connections: Connections
+
+
+class StreamListener(Service):
+    """Accepts connections on a socket that is already listening."""
+
+    def __init__(self, reactor: Any, sock: socket.socket, factory: Factory[Any]) -> None:
+        self._adopt = lambda: reactor.adoptStreamPort(sock.fileno(), sock.family, factory)
+        self._port: IListeningPort | None = None
+
+    def startService(self) -> None:
+        super().startService()
+        self._port = self._adopt()
+
+    def stopService(self) -> Deferred[None] | None:
+        super().stopService()
+        port, self._port = self._port, None
+        return port.stopListening() if port else None
+
+
+def _udp(bound: Bound, shared: Shared) -> IService:
+    return DatagramListener(shared.runtime.reactor, bound.socket, shared.admission)
+
+
+def _tcp(bound: Bound, shared: Shared) -> IService:
+    factory = StreamFactory(shared.admission, shared.connections, "tcp")
+    return StreamListener(shared.runtime.reactor, bound.socket, factory)
+
+
+_MAKERS: dict[str, Callable[[Bound, Shared], IService]] = {"udp": _udp, "tcp": _tcp}
+
+
+def make_listener(bound: Bound, shared: Shared) -> IService:
+    """Raises ConfigError."""
+    return _MAKERS[bound.listen.scheme](bound, shared)

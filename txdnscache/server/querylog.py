@@ -1,0 +1,68 @@
+"""The query log: a line for each reply."""
+
+import json
+from typing import Literal, Protocol
+
+from twisted.internet.interfaces import IReactorTime
+from twisted.logger import Logger
+
+from txdnscache.server.conduct import Peer
+from txdnscache.wire import names, text
+from txdnscache.wire.answer import TTL, Answer
+from txdnscache.wire.query import Trace
+from txdnscache.wire.request import Request
+
+_TEXT = "{client} {protocol} {name} {type} {rcode} ttl={ttl} {ms}ms {source}"
+
+
+class Transcript(Protocol):
+    """The record of one query."""
+
+    trace: Trace | None
+
+    def end(self, answer: Answer, reply: bytes | None) -> None: ...
+
+
+class Witness(Protocol):
+    """Sees every query, at the price of the hit path."""
+
+    def begin(self, peer: Peer, request: Request) -> Transcript: ...
+
+
+class QueryLog:
+    _log = Logger(namespace="txdnscache.queries")
+
+    def __init__(self, clock: IReactorTime, style: Literal["text", "json"]) -> None:
+        self.clock = clock
+        self._style = style
+
+    def begin(self, peer: Peer, request: Request) -> Transcript:
+        return _Line(self, peer, request)
+
+    def write(self, **fields: object) -> None:
+        if self._style == "json":
+            self._log.info("{line}", line=json.dumps(fields), **fields)
+        else:
+            self._log.info(_TEXT, **{k: "-" if v is None else v for k, v in fields.items()})
+
+
+class _Line:
+    trace: Trace | None = None
+
+    def __init__(self, log: QueryLog, peer: Peer, request: Request) -> None:
+        self._log, self._peer, self._request = log, peer, request
+        self._started = log.clock.seconds()
+
+    def end(self, answer: Answer, reply: bytes | None) -> None:
+        self._log.write(
+            client=self._peer.host,
+            protocol=self._peer.protocol,
+            name=names.to_text(self._request.name),
+            type=text.type_text(self._request.type),
+            rcode=text.rcode_text(answer.rcode),
+            ttl=min(
+                [TTL.unpack_from(answer.body, at)[0] for at in answer.ttl_offsets], default=None
+            ),
+            ms=round((self._log.clock.seconds() - self._started) * 1000, 1),
+            source=answer.source or None,
+        )
