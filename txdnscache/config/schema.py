@@ -145,6 +145,8 @@ class RuleConfig(Table, frozen=True):
         ):
             if self.block and getattr(self, key):
                 raise ValueError(f"`{key}` has no effect beside `block`")
+        if self.block and self.cache != FreshnessConfig():
+            raise ValueError("`cache` has no effect beside `block`")
 
 
 class RecursionConfig(Table, frozen=True):

@@ -1,0 +1,149 @@
+"""The memory budget: eviction, sweeping, and what a byte of it is worth."""
+
+import gc
+import sys
+import tracemalloc
+from pathlib import Path
+
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.support.messages import SOA, answer, query
+from tests.support.rig import Rig, address
+from txdnscache.cache import budget
+from txdnscache.cache.entries import Owner
+from txdnscache.cache.policy import Policy
+from txdnscache.cache.shelf import Shelf
+from txdnscache.wire.answer import Answer, Sections
+from txdnscache.wire.records import Record
+
+
+def stock(rig, count, prefix="name"):
+    rig.source.respond = lambda q: Answer.build(q, Sections([Record(q.name, 1, 300, bytes(4))]))
+    for number in range(count):
+        rig.engine.resolve(query(f"{prefix}{number}.example"))
+    rig.source.asked.clear()
+
+
+class BudgetTests(SynchronousTestCase):
+    def test_the_budget_is_close_to_real_memory(self):
+        rig = Rig(self, 'cache.size = "1MB"')
+        tracemalloc.start()
+        self.addCleanup(tracemalloc.stop)
+        stock(rig, 8000)
+        self.assertTrue(0.65 < tracemalloc.get_traced_memory()[0] / 2**20 < 1.05)
+        self.assertTrue(0.95 < rig.store.size / 2**20 <= 1)
+        self.assertEqual(rig.counters.evictions, 8000 - rig.store.count)
+
+    def test_max_entries(self):
+        for limit in (1, 2, 100):
+            rig = Rig(self, f"cache.max_entries = {limit}")
+            stock(rig, 300)
+            self.assertTrue(limit * 0.9 <= rig.store.count <= limit)
+            rig.ask("name299.example")
+            self.assertEqual(rig.source.asked, [])
+
+    def test_popular_names_outlast_a_scan(self):
+        rig = Rig(self, "cache.max_entries = 500")
+        stock(rig, 300, "popular")
+        stock(rig, 300, "popular")
+        stock(rig, 5000, "scan")
+        misses = rig.counters.misses
+        stock(rig, 300, "popular")
+        self.assertEqual(rig.counters.misses, misses)
+
+    def test_new_favourites_displace_old_ones(self):
+        rig = Rig(self, "cache.max_entries = 100")
+        for prefix in ("old", "new"):
+            for _ in range(12):
+                for number in range(80):
+                    rig.ask(f"{prefix}{number}.example")
+                    rig.ask(f"{prefix}{number}.example")
+        misses = rig.counters.misses
+        stock(rig, 80, "new")
+        self.assertLess(rig.counters.misses - misses, 8)
+
+    def test_an_answer_larger_than_the_cache_is_served_and_not_kept(self):
+        rig = Rig(self, "cache.size = 4096")
+        rig.source.respond = lambda q: answer(q, "www.example. 60 TXT" + f' "{"x" * 250}"' * 20)
+        self.assertEqual(len(rig.ask(type="TXT", protocol="tcp").answer), 1)
+        self.assertEqual((rig.store.count, rig.store.size), (0, 0))
+
+    def test_the_garbage_collector_does_not_track_entries(self):
+        rig = Rig(self, "cache.max_entries = 100")
+        stock(rig, 10)
+        for key, bucket in rig.store.shards[0].items():
+            self.assertEqual([gc.is_tracked(key), gc.is_tracked(bucket)], [False, False])
+
+
+class SweepTests(SynchronousTestCase):
+    def test_expired_entries_go_in_slices_and_the_tables_shrink(self):
+        rig = Rig(self, 'cache = {serve_stale = false, size = "8MB"}')
+        stock(rig, 8000)
+        self.assertEqual(len(rig.runtime.clock.getDelayedCalls()), 1)
+        rig.advance(301)
+        self.assertTrue(5000 < rig.store.count < 8000)
+        rig.pass_time(10, 1)
+        self.assertEqual((rig.store.count, rig.store.size), (0, 0))
+        self.assertLess(max(map(sys.getsizeof, rig.store.shards)), 500)
+
+    def test_stale_entries_stay_as_long_as_they_may_be_served(self):
+        rig = Rig(self, "cache.stale_max_age = 100")
+        rig.ask()
+        rig.advance(399)
+        self.assertEqual(rig.store.count, 1)
+        rig.advance(2)
+        self.assertEqual(rig.store.count, 0)
+
+
+class ShelfTests(SynchronousTestCase):
+    def setUp(self):
+        self.rig = Rig(self)
+        self.shelf = Shelf(self.rig.engine.cache, Owner(1, 1), Policy(max_ttl=100))
+        self.rig.engine.cache.admit([self.shelf])
+        self.kept = address("192.0.2.9")(query())
+
+    def test_it_ages_and_then_is_only_stale(self):
+        self.shelf.put(1, self.kept)
+        self.rig.advance(40)
+        self.assertEqual(self.shelf.get(self.kept.name, 1).lifetime, 60)
+        self.rig.advance(60)
+        self.assertIsNone(self.shelf.get(self.kept.name, 1))
+        self.assertEqual(self.shelf.get(self.kept.name, 1, stale=True).lifetime, 0)
+
+    def test_clients_never_see_it(self):
+        self.shelf.put(1, self.kept)
+        self.rig.source.respond = lambda q: answer(q, authority=[SOA])
+        self.assertEqual(self.rig.ask().answer, [])
+
+    def test_a_flush_outdates_what_was_being_learned(self):
+        generation = self.shelf.generation()
+        self.rig.engine.flush()
+        self.shelf.put(1, self.kept, generation)
+        self.assertIsNone(self.shelf.get(self.kept.name, 1))
+
+
+class AutomaticSizeTests(SynchronousTestCase):
+    def size(self, files):
+        root = Path(self.mktemp())
+        for name, text in files.items():
+            (root / name).parent.mkdir(parents=True, exist_ok=True)
+            (root / name).write_text(text)
+        return budget.automatic_size(root)
+
+    def test_the_tightest_group_above_the_process_counts(self):
+        files = {
+            "proc/self/cgroup": "0::/a/b\n",
+            "sys/fs/cgroup/a/b/memory.max": "max\n",
+            "sys/fs/cgroup/a/memory.max": f"{160 * 2**20}\n",
+        }
+        self.assertEqual(self.size(files), 10 * 2**20)
+
+    def test_version_one_and_the_floor(self):
+        files = {
+            "proc/self/cgroup": "3:cpu:/\n2:memory:/\n",
+            "sys/fs/cgroup/memory/memory.limit_in_bytes": "1000000\n",
+        }
+        self.assertEqual(self.size(files), budget.LEAST)
+
+    def test_without_groups_the_machine_counts(self):
+        self.assertTrue(budget.LEAST < self.size({}) <= budget.MOST)

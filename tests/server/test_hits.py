@@ -1,0 +1,109 @@
+"""The C module, its Python twin and the pipeline give the same bytes."""
+
+import copy
+import struct
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.support.lab import lacking
+from tests.support.messages import SOA, answer
+from tests.support.rig import Rig
+from txdnscache.server.conduct import Peer
+from txdnscache.server.hits import PythonHits
+from txdnscache.wire import names, rcode
+from txdnscache.wire.answer import Security
+
+NAMES = ["plain", "secure", "alias", "gone", "empty", "medium", "large", r"nul\000", "a" * 63]
+COOKIE = b"\0\x0a\0\x08" + b"8 bytes!"
+
+
+def respond(query):
+    owner = names.to_text(query.name)
+    kind = owner.partition(".")[0]
+    if kind in ("gone", "empty") or query.type != 1:
+        return answer(query, authority=[SOA], code=rcode.NXDOMAIN if kind == "gone" else 0)
+    if kind == "alias":
+        return answer(query, f"{owner} 900 CNAME cdn.example.", "cdn.example. 30 A 192.0.2.1")
+    count = {"medium": 40, "large": 100}.get(kind, 1)
+    lines = [
+        f"{owner} 60 A 10.{query.dnssec_ok:d}.{query.checking_disabled:d}.{n}" for n in range(count)
+    ]
+    return answer(
+        query, *lines, security=Security.SECURE if kind == "secure" else Security.UNCHECKED
+    )
+
+
+@st.composite
+def packets(draw):
+    """Mostly plain queries, and a good share that are slightly off."""
+    name = names.from_text(draw(st.sampled_from(NAMES)) + ".example")
+    name = draw(st.sampled_from([name, name.upper(), name.title()]))
+    flags = draw(st.sampled_from([0x100, 0x120, 0x110, 0x130]))
+    opt = b""
+    if draw(st.booleans()):
+        options = draw(st.sampled_from([b"", b"", COOKIE, b"\0\x0c\0\0"]))
+        payload = draw(st.sampled_from([0, 512, 681, 682, 683, 1232, 4096]))
+        do = draw(st.sampled_from([0, 0x8000]))
+        opt = struct.pack("!BHHIH", 0, 41, payload, do, len(options)) + options
+    start = struct.pack("!6H", draw(st.integers(0, 65535)), flags, 1, 0, 0, bool(opt))
+    clean = start + name + struct.pack("!HH", draw(st.sampled_from([1, 1, 28])), 1) + opt
+    at = draw(st.integers(0, len(clean)))
+    spoiled = clean[:at] + draw(st.binary(max_size=2)) + clean[at + draw(st.integers(0, 2)) :]
+    return clean, draw(st.sampled_from([clean, clean, spoiled]))
+
+
+class TwinTests(SynchronousTestCase):
+    def setUp(self):
+        try:
+            from txdnscache.server._hits import Hits
+        except ImportError:
+            lacking("the C module")
+        self.kinds = Hits, PythonHits
+
+    def test_all_three_agree(self):
+        served = []
+
+        @settings(max_examples=600, derandomize=True, deadline=None, database=None)
+        @given(
+            packets(),
+            st.sampled_from(["udp", "tcp"]),
+            st.sampled_from([0, 0.99, 1, 29.5, 30, 59, 60]),
+            st.sampled_from(["", "", "server.hide_ttl = true", "cache.expire = false"]),
+        )
+        def check(pair, protocol, age, options):
+            rig = Rig(self, f"{options}\ncache.max_entries = 100\ncache.prefetch = false")
+            rig.source.respond = respond
+            rig.send(pair[0])
+            rig.advance(age)
+            outcomes = [self.outcome(kind, rig, pair[1], protocol) for kind in self.kinds]
+            self.assertEqual(*outcomes)
+            if reply := outcomes[0][0]:
+                slow = []
+                rig.admission.resolve(pair[1], Peer("127.0.0.1", 1053, protocol), slow.append)
+                self.assertEqual(slow, [reply])
+                self.assertEqual(len(rig.source.asked), 1)
+                served.append(reply)
+
+        check()
+        self.assertGreater(len(served), 150)
+
+    def outcome(self, kind, rig, packet, protocol):
+        """The reply, and every trace that giving it leaves."""
+        shards, accounts = copy.deepcopy(rig.store.shards), {"127.0.0.1": [1, 0.25, 0.0]}
+        hits = kind(shards, accounts)
+        hits.epoch, hits.hide_ttl = rig.engine.cache.epoch, rig.engine.config.server.hide_ttl
+        reply = hits.reply(packet, "127.0.0.1", rig.runtime.clock.seconds(), protocol == "tcp")
+        return reply, shards, accounts, hits.first_uses, hits.hits, hits.negative, hits.nxdomain
+
+    def test_ordinary_queries_do_take_the_hit_path(self):
+        rig = Rig(self, "cache.max_entries = 100")
+        question = b"\3wWw\7example\0\0\1\0\1"
+        opt = b"\0\0\x29\x04\xd0\0\0\0\0"
+        plain = b"id\1\0\0\1\0\0\0\0\0\0" + question
+        fancy = b"id\1\x20\0\1\0\0\0\0\0\1" + question + opt
+        rig.send(plain)
+        for kind in self.kinds:
+            for packet in (plain, fancy + b"\0\0", fancy + b"\0\x0c" + COOKIE):
+                self.assertEqual(self.outcome(kind, rig, packet, "udp")[4], 1)

@@ -1,0 +1,107 @@
+"""Connections: pipelining, back-pressure and timeouts."""
+
+import dns.message
+from twisted.internet.testing import StringTransport
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.support.rig import Rig, address, silence
+from txdnscache.server.connections import IDLE_TIMEOUT, Connections
+from txdnscache.server.stream import MAX_PIPELINED, StreamFactory
+
+
+def framed(name, id=0):
+    return dns.message.make_query(name, "A", id=id).to_wire(prepend_length=True)
+
+
+class Transport(StringTransport):
+    def setTcpNoDelay(self, enabled):
+        self.no_delay = enabled
+
+    def ids(self):
+        data, found = self.value(), []
+        while data:
+            found.append(int.from_bytes(data[2:4]))
+            data = data[2 + int.from_bytes(data[:2]) :]
+        return found
+
+
+class StreamTests(SynchronousTestCase):
+    def setUp(self):
+        self.rig = Rig(self)
+        self.rig.ask("cached.example")
+        self.rig.source.respond = silence
+        self.connections = Connections(self.rig.runtime.clock, self.rig.counters, 3)
+
+    def connect(self):
+        stream = StreamFactory(self.rig.admission, self.connections, "tcp").buildProtocol(None)
+        stream.makeConnection(Transport())
+        return stream, stream.transport
+
+    def finish(self):
+        source = self.rig.source
+        source.finish(address()(source.asked[-len(source.waiting)]))
+
+    def test_a_query_may_arrive_a_byte_at_a_time(self):
+        stream, transport = self.connect()
+        for byte in framed("cached.example", 5):
+            stream.dataReceived(bytes([byte]))
+        self.assertEqual(transport.ids(), [5])
+
+    def test_a_fast_answer_overtakes_a_slow_one(self):
+        stream, transport = self.connect()
+        stream.dataReceived(framed("slow.example", 1) + framed("cached.example", 2))
+        self.finish()
+        self.assertEqual(transport.ids(), [2, 1])
+
+    def test_reading_pauses_while_too_many_are_pending(self):
+        stream, transport = self.connect()
+        stream.dataReceived(b"".join(framed(f"{n}.example", n) for n in range(MAX_PIPELINED + 5)))
+        self.assertEqual(
+            (len(self.rig.source.waiting), transport.producerState), (MAX_PIPELINED, "paused")
+        )
+        while self.rig.source.waiting:
+            self.finish()
+        self.assertEqual(transport.ids(), list(range(MAX_PIPELINED + 5)))
+        self.assertEqual(transport.producerState, "producing")
+
+    def test_reading_pauses_while_the_client_does_not_read(self):
+        stream, transport = self.connect()
+        transport.producer.pauseProducing()
+        stream.dataReceived(framed("cached.example", 1))
+        self.assertEqual((transport.ids(), transport.producerState), ([], "paused"))
+        transport.producer.resumeProducing()
+        self.assertEqual(transport.ids(), [1])
+
+    def test_a_client_that_has_finished_sending_still_gets_its_answers(self):
+        stream, transport = self.connect()
+        stream.dataReceived(framed("slow.example", 1))
+        stream.readConnectionLost()
+        self.assertFalse(transport.disconnecting)
+        self.finish()
+        self.assertEqual((transport.ids(), transport.disconnecting), ([1], True))
+
+    def test_one_that_hangs_up_does_not_disturb_the_others(self):
+        (leaver, gone), (stayer, transport) = self.connect(), self.connect()
+        leaver.dataReceived(framed("slow.example", 1))
+        stayer.dataReceived(framed("slow.example", 2))
+        leaver.connectionLost()
+        self.finish()
+        self.assertEqual((gone.ids(), transport.ids(), len(self.connections)), ([], [2], 1))
+
+    def test_only_whole_queries_and_pending_ones_keep_a_connection(self):
+        dribbler, asker, waiter = (self.connect()[0] for _ in range(3))
+        waiter.dataReceived(framed("slow.example"))
+        self.rig.advance(IDLE_TIMEOUT - 1)
+        dribbler.dataReceived(b"\0")
+        asker.dataReceived(framed("cached.example"))
+        self.rig.advance(1)
+        closed = [each.transport.disconnecting for each in (dribbler, asker, waiter)]
+        self.assertEqual(closed, [True, False, False])
+
+    def test_at_the_limit_the_longest_idle_gives_way(self):
+        streams = [self.connect()[0] for _ in range(3)]
+        streams[0].dataReceived(framed("cached.example"))
+        streams.append(self.connect()[0])
+        self.assertEqual(
+            [each.transport.disconnecting for each in streams], [False, True, False, False]
+        )

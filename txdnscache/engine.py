@@ -1,0 +1,92 @@
+"""The resolver without its listeners: the cache, and the pipeline that is in force."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from twisted.application.service import MultiService
+from twisted.internet.defer import Deferred, gatherResults, maybeDeferred
+from twisted.internet.interfaces import IDelayedCall
+from zope.interface import implementer
+
+from txdnscache import process
+from txdnscache.cache.budget import automatic_size
+from txdnscache.cache.memory import Cache
+from txdnscache.cache.store import Store
+from txdnscache.config.schema import Config
+from txdnscache.config.values import Listen
+from txdnscache.counters import Counters
+from txdnscache.interfaces import Health, IStage, Result
+from txdnscache.pipeline import Files, Pipeline, Plant, Wrapper
+from txdnscache.routing.speed import Prober
+from txdnscache.runtime import Runtime
+from txdnscache.upstream.dialer import Dialer
+from txdnscache.wire import names
+from txdnscache.wire.query import Query
+
+GRACE = 30.0  # that an outgoing pipeline has, beyond its timeouts, to finish its lookups
+
+
+@implementer(IStage)
+class Engine(MultiService):
+    """Raises ConfigError. `listening` tells it which addresses are its own."""
+
+    def __init__(
+        self,
+        config: Config,
+        runtime: Runtime,
+        listening: Sequence[Listen] = (),
+        front: Wrapper | None = None,
+        back: Wrapper | None = None,
+    ) -> None:
+        super().__init__()
+        self.runtime = runtime
+        counters, server = Counters(), config.server
+        store = Store(config.cache.size or automatic_size(), config.cache.max_entries, counters)
+        self.cache = Cache(runtime, store, counters, server.max_pending)
+        self.cache.setServiceParent(self)
+        dialer = Dialer(runtime, server.send_from, process.share_descriptors(server).sockets)
+        dialer.listening = list(listening)
+        self._plant = Plant(self.cache, dialer, Prober(runtime, server.send_from), front, back)
+        self._outgoing: dict[Pipeline, IDelayedCall] = {}
+        self._adopt(config, Pipeline(config, Files.load(config), self._plant))
+
+    def resolve(self, query: Query) -> Result:
+        return self.pipeline.first.resolve(query)
+
+    def reconfigure(self, config: Config, files: Files) -> None:
+        """Put another configuration in force, or raise ConfigError and change nothing."""
+        old, pipeline = self.pipeline, Pipeline(config, files, self._plant)
+        grace = GRACE + max(upstream.timeout for upstream in self.config.upstream)
+        self._outgoing[old] = self.runtime.clock.callLater(grace, self._retire, old)
+        self._adopt(config, pipeline)
+
+    def flush(self, name: bytes = names.ROOT, subtree: bool = True) -> int:
+        """Forget a name or a subtree, and say how many entries that was."""
+        return self.cache.flush(name, subtree)
+
+    def reset(self) -> int:
+        """Start afresh after a change of network."""
+        for source in self.pipeline.sources.values():
+            source.reset()
+        return self.flush()
+
+    def health(self) -> dict[str, list[Health]]:
+        return {name: source.health() for name, source in self.pipeline.sources.items()}
+
+    def stopService(self) -> Deferred[Any]:
+        stopped = maybeDeferred(super().stopService)
+        self._plant.prober.stop()
+        closed = [self._retire(pipeline) for pipeline in [*self._outgoing, self.pipeline]]
+        return gatherResults([stopped, *closed, maybeDeferred(self._plant.dialer.close)])
+
+    def _adopt(self, config: Config, pipeline: Pipeline) -> None:
+        self.config, self.pipeline = config, pipeline
+        # One more, so that it is admission which tells the oldest client, and counts it.
+        self.cache.flights.limit = config.server.max_pending + 1
+        self.cache.admit(pipeline.tenants)
+
+    def _retire(self, pipeline: Pipeline) -> Deferred[Any]:
+        timer = self._outgoing.pop(pipeline, None)
+        if timer and timer.active():
+            timer.cancel()
+        return gatherResults([source.close() for source in pipeline.sources.values()])

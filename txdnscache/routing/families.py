@@ -1,0 +1,51 @@
+"""`ipv4_only` and `ipv6_only`: one stage for each side of the cache."""
+
+from zope.interface import implementer
+
+from txdnscache.interfaces import IStage, Result, then
+from txdnscache.routing.hints import SERVICE_TYPES, without_hints
+from txdnscache.wire import rrtype, scrub, synthetic, text
+from txdnscache.wire.answer import Answer, Sections, Security
+from txdnscache.wire.query import Query
+
+UNWANTED: dict[str | None, int] = {"ipv4_only": rrtype.AAAA, "ipv6_only": rrtype.A}
+
+
+@implementer(IStage)
+class FamilyGate:
+    """Answers queries for the unwanted type with NODATA."""
+
+    def __init__(self, unwanted: int, ttl: int, next: IStage) -> None:
+        self._unwanted = unwanted
+        self._ttl = ttl
+        self._next = next
+
+    def resolve(self, query: Query) -> Result:
+        if query.type != self._unwanted:
+            return self._next.resolve(query)
+        if query.trace:
+            query.trace("filter", "ip_strategy allows no {type}", type=text.type_text(query.type))
+        return synthetic.denial(query, query.name, self._ttl, "filtered")
+
+
+@implementer(IStage)
+class HintFilter:
+    """Takes hints for the unwanted type out of HTTPS and SVCB records."""
+
+    def __init__(self, unwanted: int, next: IStage) -> None:
+        self._unwanted = unwanted
+        self._next = next
+
+    def resolve(self, query: Query) -> Result:
+        result = self._next.resolve(query)
+        return then(result, self._strip, query) if query.type in SERVICE_TYPES else result
+
+    def _strip(self, answer: Answer, query: Query) -> Answer:
+        found, authority, _ = answer.sections()
+        stripped = [without_hints(record, self._unwanted) for record in found]
+        if stripped == found:
+            return answer
+        if query.trace:
+            query.trace("filter", "ip_strategy: address hints removed, and any signatures too")
+        sections = scrub.without_dnssec(query, Sections(stripped, authority))
+        return answer.with_sections(query, sections)._replace(security=Security.UNCHECKED)

@@ -1,0 +1,108 @@
+"""`speed_check`: put the addresses that connect fastest first, for later clients."""
+
+from collections.abc import Callable, Sequence
+from ipaddress import ip_address
+from typing import Any
+
+from twisted.internet.defer import Deferred, DeferredList
+from twisted.internet.endpoints import TCP4ClientEndpoint, TCP6ClientEndpoint
+from twisted.internet.protocol import Factory, Protocol
+from zope.interface import implementer
+
+from txdnscache.interfaces import IStage, Result, then
+from txdnscache.runtime import Runtime
+from txdnscache.wire.answer import Answer
+from txdnscache.wire.query import Query
+from txdnscache.wire.records import ADDRESS_SIZES
+
+MAX_ADDRESSES = 8  # of one answer; the others keep their order, behind those that connected
+MAX_PROBES = 64  # connection attempts at a time; answers beyond that go unchecked
+TIMEOUT = 1.0
+
+Amend = Callable[[Query, Callable[[Answer], Answer]], None]
+
+
+class _HangUp(Protocol):
+    transport: Any
+
+    def connectionMade(self) -> None:
+        self.transport.loseConnection()
+
+
+class Prober:
+    """Makes the TCP connections of every speed check."""
+
+    def __init__(self, runtime: Runtime, send_from: Sequence[str]) -> None:
+        self._runtime = runtime
+        self._sources = {":" in address: (address, 0) for address in send_from}
+        self._factory = Factory.forProtocol(_HangUp)
+        self._factory.noisy = False
+        self._attempts: set[Deferred[Any]] = set()
+
+    def rank(
+        self, addresses: Sequence[bytes], ports: Sequence[int]
+    ) -> Deferred[list[bytes]] | None:
+        """Those of the addresses that connect in time, fastest first. None if too busy."""
+        if len(self._attempts) + len(addresses) * len(ports) > MAX_PROBES:
+            return None
+        times: dict[bytes, float] = {}
+        attempts = [self._connect(address, port, times) for address in addresses for port in ports]
+        return DeferredList(attempts, consumeErrors=True).addCallback(
+            lambda _: sorted(times, key=times.__getitem__)
+        )
+
+    def stop(self) -> None:
+        for attempt in list(self._attempts):
+            attempt.cancel()
+
+    def _connect(self, address: bytes, port: int, times: dict[bytes, float]) -> Deferred[Any]:
+        clock, host = self._runtime.clock, str(ip_address(address))
+        kind = TCP6ClientEndpoint if ":" in host else TCP4ClientEndpoint
+        endpoint = kind(
+            self._runtime.reactor, host, port, bindAddress=self._sources.get(":" in host)
+        )
+        started = clock.seconds()
+        attempt: Deferred[Any] = endpoint.connect(self._factory).addTimeout(TIMEOUT, clock)
+        self._attempts.add(attempt)
+        attempt.addCallback(lambda _: times.setdefault(address, clock.seconds() - started))
+        return attempt.addBoth(lambda _: self._attempts.discard(attempt))
+
+
+@implementer(IStage)
+class SpeedCheck:
+    """Passes each answer on at once, and has the cache amend its copy when the times are in."""
+
+    def __init__(self, ports: Sequence[int], prober: Prober, amend: Amend, next: IStage) -> None:
+        self._ports = ports
+        self._prober = prober
+        self._amend = amend
+        self._next = next
+
+    def resolve(self, query: Query) -> Result:
+        result = self._next.resolve(query)
+        return then(result, self._measure, query) if query.type in ADDRESS_SIZES else result
+
+    def _measure(self, answer: Answer, query: Query) -> Answer:
+        found = {r.data: None for r in answer.sections().answer if r.type == query.type}
+        if len(found) > 1 and answer.lifetime:
+            ranking = self._prober.rank(list(found)[:MAX_ADDRESSES], self._ports)
+            if ranking is not None:
+                ranking.addCallback(
+                    lambda order: self._amend(
+                        query, lambda stored: _reordered(stored, query, order)
+                    )
+                )
+        return answer
+
+
+def _reordered(answer: Answer, query: Query, order: list[bytes]) -> Answer:
+    """Signatures still hold, since they cover a set in canonical order."""
+    sections = answer.sections()
+    addresses = [record for record in sections.answer if record.type == query.type]
+    addresses.sort(
+        key=lambda record: order.index(record.data) if record.data in order else len(order)
+    )
+    found = [
+        addresses.pop(0) if record.type == query.type else record for record in sections.answer
+    ]
+    return answer.with_sections(query, sections._replace(answer=found))

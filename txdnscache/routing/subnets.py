@@ -1,0 +1,68 @@
+"""Which client subnet goes upstream, and what clients are told of it (RFC 7871)."""
+
+from ipaddress import ip_network
+
+from zope.interface import implementer
+
+from txdnscache.config.schema import PRIVATE_NETWORKS
+from txdnscache.config.values import ClientSubnet
+from txdnscache.interfaces import IStage, Result, then
+from txdnscache.wire.addresses import address_of
+from txdnscache.wire.answer import Answer
+from txdnscache.wire.query import Query
+from txdnscache.wire.subnet import Subnet
+
+LONGEST = {1: 24, 2: 56}  # by family (RFC 7871 11.1)
+
+_NOT_PUBLIC = [Subnet.of(each.network) for each in PRIVATE_NETWORKS] + [
+    Subnet.of(ip_network(each)) for each in ("0.0.0.0/8", "100.64.0.0/10", "224.0.0.0/3", "::/16")
+]
+
+
+@implementer(IStage)
+class NoSubnet:
+    """The default: what a client says of its subnet goes no further."""
+
+    def __init__(self, next: IStage) -> None:
+        self._next = next
+
+    def resolve(self, query: Query) -> Result:
+        return self._next.resolve(query._replace(subnet=None) if query.subnet else query)
+
+
+@implementer(IStage)
+class Subnetting:
+    def __init__(self, setting: ClientSubnet, next: IStage) -> None:
+        self._fixed = setting.fixed
+        self._next = next
+
+    def resolve(self, query: Query) -> Result:
+        offered = query.subnet
+        if offered and not offered.prefix:  # the client opts out (RFC 7871 7.1.2)
+            sent: Subnet | None = offered
+        else:
+            sent = self._fixed or _public(offered) or _public(_subnet_of(query.client))
+        if query.trace:
+            query.trace("rule", "client subnet: {subnet}", subnet=str(sent or "none is public"))
+        result = self._next.resolve(
+            query._replace(subnet=sent, view=query.view if self._fixed else 0)
+        )
+        if offered is None:
+            return result
+
+        def echo(answer: Answer) -> Answer:
+            if sent is None or sent != offered.cut(sent.prefix):  # not tailored to its option
+                return answer._replace(scope=0)
+            return answer._replace(scope=min(answer.scope or 0, sent.prefix))
+
+        return then(result, echo)
+
+
+def _subnet_of(host: str | None) -> Subnet | None:
+    return Subnet.of(ip_network(address_of(host))) if host else None
+
+
+def _public(subnet: Subnet | None) -> Subnet | None:
+    if subnet is None or any(subnet.cut(private.prefix) == private for private in _NOT_PUBLIC):
+        return None
+    return subnet.cut(LONGEST[subnet.family])

@@ -1,0 +1,72 @@
+"""`twistd dnscache`: its options."""
+
+import os
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import ClassVar, TypeVar
+
+from msgspec.structs import replace
+from twisted.application.service import IService
+from twisted.python import usage
+
+from txdnscache import __version__
+from txdnscache.config import Config, load_config
+from txdnscache.config.schema import UpstreamConfig
+from txdnscache.config.values import Listen, Server
+from txdnscache.errors import ConfigError
+from txdnscache.service import build_service
+
+_T = TypeVar("_T")
+
+
+class Options(usage.Options):
+    longdesc = (
+        "A caching DNS server. Flags override the file. With neither, it listens on loopback"
+        " port 5300 and resolves from the root servers."
+    )
+    optParameters: ClassVar = [["config", "c", None, "The configuration file (TOML)."]]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self["listen"], self["upstream"] = [], []
+
+    def opt_listen(self, address: str) -> None:
+        """Where to listen, such as 127.0.0.1:5300. May be repeated."""
+        self["listen"].append(address)
+
+    def opt_upstream(self, server: str) -> None:
+        """A server to forward to, such as 192.0.2.1 or tls://192.0.2.1. May be repeated."""
+        self["upstream"].append(server)
+
+    def opt_version(self) -> None:
+        """Show the version and exit."""
+        print(f"txdnscache {__version__}")
+        raise SystemExit(0)
+
+
+def makeService(options: Options) -> IService:
+    path = options["config"] and os.path.abspath(options["config"])
+    return build_service(partial(_load, path, options["listen"], options["upstream"]))
+
+
+def _load(path: str | None, listen: Sequence[str], servers: Sequence[str]) -> Config:
+    config = Config() if path is None else load_config(path)
+    if listen:
+        server = _flag(
+            "--listen", lambda: replace(config.server, listen=tuple(map(Listen, listen)))
+        )
+        config = replace(config, server=server)
+    if servers:
+        old = config.default_upstream
+        new: UpstreamConfig = _flag(
+            "--upstream", lambda: replace(old, servers=tuple(map(Server, servers)))
+        )
+        config = replace(config, upstream=tuple(new if u is old else u for u in config.upstream))
+    return config
+
+
+def _flag(name: str, read: Callable[[], _T]) -> _T:
+    try:
+        return read()
+    except ValueError as error:
+        raise ConfigError(f"{name}: {error}") from None
