@@ -75,6 +75,14 @@ class Answer(NamedTuple):
         )
 
     @classmethod
+    def note(cls, name: bytes, lifetime: int, *sections: Sequence[Record]) -> "Answer":
+        """Records that answer no question, for a stage's shelf. Raises WireError like `build`."""
+        found, authority, additional = Sections(*sections)
+        body, offsets = records.write(name, [*found, *authority, *additional])
+        counts = (len(found), len(authority), len(additional))
+        return cls(name, NOERROR, body, counts, offsets, lifetime)
+
+    @classmethod
     def failure(
         cls, query: Query, error: int, text: str, source: str = "", code: int = SERVFAIL
     ) -> "Answer":

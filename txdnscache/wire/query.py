@@ -41,3 +41,4 @@ class Query(NamedTuple):
     min_lifetime: int = 0  # cached data with fewer seconds left will not do
     avoid: frozenset[str] = frozenset()  # `Answer.servers` whose data was bogus: ask others first
     budget: Budget | None = None  # shared by everything that is asked on one client's behalf
+    for_chain: bool = False  # the validator asks: a referral's DS will do; aliases are not chased

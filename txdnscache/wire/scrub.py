@@ -17,6 +17,14 @@ class Chain(NamedTuple):
     end: bytes  # the name that the aliases lead to
     complete: bool  # whether that name's data is there
 
+    @property
+    def overflows(self) -> bool:
+        """Whether it ends in a DNAME that would make the name too long (RFC 6672 2.2)."""
+        return not self.complete and any(
+            r.type == rrtype.DNAME and r.name != self.end and names.is_within(self.end, r.name)
+            for r in self.records
+        )
+
 
 def follow(name: bytes, type: int, records: Iterable[Record]) -> Chain:
     """Walk from a name through its aliases. Raises WireError if they loop."""

@@ -1,0 +1,176 @@
+"""Checking one answer: each of its sets of records, and what it denies."""
+
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+
+from txdnscache.dnssec.denial import Denial, Proof, read_denial
+from txdnscache.dnssec.signatures import RRSet, Verified, Verifier, rrsets
+from txdnscache.dnssec.trust import Trust
+from txdnscache.dnssec.verdicts import Bogus, describe
+from txdnscache.wire import ede, names, rcode, rrtype, scrub
+from txdnscache.wire.answer import Answer, Sections, Security
+from txdnscache.wire.budget import Budget
+from txdnscache.wire.query import Query, Trace
+from txdnscache.wire.records import MAX_TTL, Record
+
+MAX_DENIALS = 24  # NSEC and NSEC3 sets of one zone that are read from one answer
+
+_DENIALS = (rrtype.NSEC, rrtype.NSEC3)
+_NEVER_WILD = (rrtype.SOA, rrtype.DNAME, rrtype.DS)  # RFC 4592 4
+
+Governing = Callable[[bytes, Iterable[bytes], str], Awaitable[Trust]]
+
+
+class Inspection:
+    """Gathers what has been checked, and the verdict so far. Its methods raise Unproven."""
+
+    def __init__(
+        self, governing: Governing, verifier: Verifier, budget: Budget, trace: Trace | None
+    ) -> None:
+        self.secure = True
+        self.lifetime = self.ceiling = MAX_TTL
+        self.error: ede.ExtendedError | None = None
+        self._governing, self._verifier = governing, verifier
+        self._budget, self._trace = budget, trace
+        self._found: list[Record] = []
+        self._authority: dict[tuple[bytes, int], list[Record]] = {}
+        self._denials: dict[bytes, Denial | Proof] = {}
+
+    async def answer(self, query: Query, answer: Answer) -> Answer:
+        """The answer with its verdict, and with nothing in it that has escaped checking."""
+        found, authority, _ = answer.sections()
+        chain = scrub.follow(query.name, query.type, found)
+        authority = scrub.evidence(chain, authority)
+        sets = rrsets(chain.records)
+        redirects = {each.name for each in sets if each.type == rrtype.DNAME}
+        for rrset in sets:
+            made_here = rrset.name != names.ROOT and names.closest(
+                names.parent(rrset.name), redirects
+            )
+            if not made_here:  # from a DNAME, which is what is signed (RFC 6672 5.3.1)
+                await self.data(rrset, authority, rrset.name)
+        code = rcode.YXDOMAIN if chain.overflows else rcode.NOERROR
+        if not (chain.complete or chain.overflows):
+            name, type = chain.end, query.type
+            if answer.rcode == rcode.NXDOMAIN:
+                code = rcode.NXDOMAIN
+                await self._absence(name, type, authority, lambda denial: denial.no_name(name))
+            else:
+                await self._absence(
+                    name, type, authority, lambda denial: denial.no_data(name, type)
+                )
+
+        sections = Sections(
+            scrub.follow(query.name, query.type, self._found).records,
+            [record for records in self._authority.values() for record in records],
+        )
+        if not query.dnssec_ok:
+            sections = scrub.without_dnssec(query, sections)
+        checked = Answer.build(query, sections, code, answer.source)
+        return checked._replace(
+            lifetime=min(checked.lifetime, self.ceiling),
+            security=Security.SECURE if self.secure else Security.INSECURE,
+            ceiling=min(checked.ceiling, self.ceiling),
+            error=self.error or answer.error,
+            scope=answer.scope,
+        )
+
+    async def data(self, rrset: RRSet, authority: Sequence[Record], name: bytes) -> bool:
+        """Check a set of records that was found for a name, and say whether it is secure."""
+        trust = await self._zone(rrset.name, rrset.type, rrset.signers)
+        if trust.security is Security.INSECURE:
+            self._found += rrset.records + rrset.signatures
+            if rrset.signatures:  # a client with an anchor of its own may need the proofs
+                self._pass_on([s for s in rrsets(authority) if s.type in _DENIALS])
+            return False
+        verified = await self._verify(rrset, trust)
+        self._found += verified.records
+        if encloser := verified.encloser:
+            await self._prove(
+                trust, authority, lambda denial: denial.no_closer_match(name, encloser)
+            )
+        return True
+
+    async def no_delegation_signer(self, name: bytes, authority: Sequence[Record]) -> bool:
+        """Check a denial of DS, and say whether the name is a delegation nonetheless."""
+
+        def prove(denial: Denial) -> Proof:
+            try:
+                return denial.no_data(name, rrtype.DS)
+            except Bogus as problem:  # the rcode is no guide: some deny empty non-terminals
+                if problem.error.code != ede.NSEC_MISSING:
+                    raise
+                return denial.no_name(name)
+
+        return (await self._absence(name, rrtype.DS, authority, prove)).delegation
+
+    async def _absence(
+        self, name: bytes, type: int, authority: Sequence[Record], prove: Callable[[Denial], Proof]
+    ) -> Proof:
+        sets = [each for each in rrsets(authority) if each.type in (rrtype.SOA, *_DENIALS)]
+        soa = next(
+            (s for s in sets if s.type == rrtype.SOA and names.is_within(name, s.name)), None
+        )
+        signers = [signer for each in sets for signer in each.signers]
+        if soa:  # any other zone's proofs are there for the sake of an alias
+            signers = [signer for signer in signers if signer == soa.name]
+        trust = await self._zone(name, type, signers)
+        if trust.security is Security.INSECURE:
+            self._pass_on(sets)
+            return Proof(False)
+        if soa:
+            self._authority = {(soa.name, soa.type): []} | self._authority
+            self._authority[soa.name, soa.type] = (await self._verify(soa, trust)).records
+            self.lifetime = min(self.lifetime, int.from_bytes(soa.records[0].data[-4:]))
+        proof = await self._prove(trust, authority, prove)
+        if self._trace:
+            words = "is proven" if proof.secure else "leaves room for an unsigned delegation"
+            self._trace("dnssec", "the denial of {what} " + words, what=describe(name, type))
+        return proof
+
+    async def _zone(self, name: bytes, type: int, signers: Iterable[bytes]) -> Trust:
+        home = names.parent(name) if type == rrtype.DS else name
+        trust = await self._governing(home, signers, describe(name, type))
+        if trust.security is Security.INSECURE:
+            self.secure, self.error = False, self.error or trust.error
+            self.lifetime = min(self.lifetime, trust.lifetime)
+        return trust
+
+    async def _prove(
+        self, trust: Trust, authority: Sequence[Record], prove: Callable[[Denial], Proof]
+    ) -> Proof:
+        zone = trust.name
+        if zone not in self._denials:
+            records: list[Record] = []
+            sets = [s for s in rrsets(authority) if s.type in _DENIALS and zone in s.signers]
+            for rrset in sets[:MAX_DENIALS]:
+                verified = await self._verify(rrset, trust)
+                if not verified.encloser:  # a wildcard's own, under another name, proves nothing
+                    records += rrset.records[:1]
+                    self._authority[rrset.name, rrset.type] = verified.records
+            self._denials[zone] = read_denial(zone, records, self._budget)
+        await self._verifier.pacer.step()
+        denial = self._denials[zone]
+        proof = prove(denial) if isinstance(denial, Denial) else denial
+        self.secure &= proof.secure
+        self.error = self.error or proof.error
+        return proof
+
+    async def _verify(self, rrset: RRSet, trust: Trust) -> Verified:
+        verified = await self._verifier.verify(rrset, trust.name, trust.keys, self._budget)
+        if verified.encloser and rrset.type in _NEVER_WILD:
+            raise Bogus(ede.DNSSEC_BOGUS, f"{describe(rrset.name, rrset.type)} is from a wildcard")
+        self.lifetime = min(self.lifetime, verified.records[0].ttl)
+        self.ceiling = min(self.ceiling, verified.remaining)
+        if self._trace and rrset.type not in (rrtype.SOA, *_DENIALS):
+            self._trace(
+                "dnssec",
+                "{what} has a good signature by key {tag} of {zone}",
+                what=describe(rrset.name, rrset.type),
+                tag=verified.tag,
+                zone=names.to_text(trust.name),
+            )
+        return verified
+
+    def _pass_on(self, sets: Iterable[RRSet]) -> None:
+        for rrset in sets:
+            self._authority.setdefault((rrset.name, rrset.type), rrset.records + rrset.signatures)

@@ -1,0 +1,176 @@
+"""Checking the signatures of one set of records (RFC 4035 5.3)."""
+
+import time
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from struct import Struct
+from typing import NamedTuple
+
+import dns.dnssecalgs
+import dns.exception
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from dns.dnssecalgs.base import GenericPublicKey
+from dns.rdtypes.ANY.DNSKEY import DNSKEY
+
+from txdnscache.dnssec import keys
+from txdnscache.dnssec.keys import Key
+from txdnscache.dnssec.pacing import Pacer
+from txdnscache.dnssec.verdicts import Bogus, TooCostly, describe
+from txdnscache.runtime import Runtime
+from txdnscache.wire import ede, header, names, rrtype, text
+from txdnscache.wire.budget import Budget
+from txdnscache.wire.records import FIXED, LAYOUTS, MAX_TTL, Record
+
+MAX_SIGNATURES = 8  # tried for one set
+MAX_LOADED_KEYS = 512
+MAX_RSA_EXPONENT, MAX_RSA_KEY = 8, 1 + 8 + 512  # bytes; larger ones only make checking slow
+
+_HEAD = Struct("!HBBIIIH")
+_ONLY_NAMES = (3, 4, 7, 8, 9, 14)  # obsolete mail types, which dnspython does not know
+
+
+class Signature(NamedTuple):
+    covers: int
+    algorithm: int
+    labels: int
+    ttl: int
+    expiration: int
+    inception: int
+    tag: int
+    signer: bytes
+    value: bytes
+
+    @classmethod
+    def read(cls, data: bytes) -> "Signature":
+        signer, end = names.read(data, _HEAD.size)
+        return cls._make((*_HEAD.unpack_from(data), signer.lower(), data[end:]))
+
+
+class RRSet(NamedTuple):
+    name: bytes
+    type: int
+    records: list[Record]
+    signatures: list[Record]
+
+    @property
+    def signers(self) -> list[bytes]:
+        """The zones that claim to have signed it, and could have."""
+        signers = [Signature.read(record.data).signer for record in self.signatures]
+        return [signer for signer in signers if names.is_within(self.name, signer)]
+
+
+class Verified(NamedTuple):
+    records: list[Record]  # with the signatures, and with no TTL longer than those allow
+    remaining: int  # seconds until the signature expires
+    encloser: bytes | None  # the wildcard's parent, if the set was made from one
+    tag: int
+
+
+def rrsets(records: Iterable[Record]) -> list[RRSet]:
+    """Records grouped with their signatures, in order. Stray signatures are left out."""
+    sets: dict[tuple[bytes, int], RRSet] = {}
+    for record in records:
+        key = record.name, record.covers
+        found = sets.get(key) or sets.setdefault(key, RRSet(*key, [], []))
+        (found.signatures if record.type == rrtype.RRSIG else found.records).append(record)
+    return [each for each in sets.values() if each.records]
+
+
+class Verifier:
+    def __init__(self, runtime: Runtime) -> None:
+        self.pacer = Pacer(runtime.clock)
+        self._wall = runtime.wall
+        self._load = lru_cache(MAX_LOADED_KEYS)(_load)
+
+    async def verify(
+        self, rrset: RRSet, zone: bytes, trusted: Sequence[Key], budget: Budget
+    ) -> Verified:
+        """One good signature by one of the zone's keys is enough (RFC 6840 5.11). Raises Bogus."""
+        owner = names.labels(rrset.name)
+        signatures = [Signature.read(record.data) for record in rrset.signatures]
+        signatures = [each for each in signatures if each.signer == zone]
+        keyed = [(each, keys.tagged(trusted, each.tag, each.algorithm)) for each in signatures]
+        keyed = [pair for pair in keyed if pair[1] and pair[0].algorithm in keys.ALGORITHMS]
+        code, problem = ede.RRSIGS_MISSING, f"has no signature by {names.to_text(zone)}"
+        if signatures and rrset.type != rrtype.DNSKEY:
+            code, problem = ede.DNSKEY_MISSING, f"is signed by the unknown key {signatures[0].tag}"
+        elif signatures:
+            problem = "is not signed by a key that its DS or anchor names"
+
+        for signature, candidates in keyed[:MAX_SIGNATURES]:
+            now = int(self._wall())
+            remaining = _since(now, signature.expiration)
+            if remaining < 0:
+                code = ede.SIGNATURE_EXPIRED
+                problem = f"has a signature that expired on {_date(now + remaining)}"
+                continue
+            if (wait := _since(now, signature.inception)) > 0:
+                code = ede.SIGNATURE_NOT_YET_VALID
+                problem = f"has a signature that is not valid until {_date(now + wait)}"
+                continue
+            code, problem = ede.DNSSEC_BOGUS, f"does not match its signature by key {signature.tag}"
+            if not len(names.labels(zone)) <= signature.labels <= len(owner):
+                continue
+            source, encloser = rrset.name, None
+            if signature.labels < len(owner):
+                encloser = list(names.suffixes(rrset.name))[len(owner) - signature.labels]
+                source = names.child(b"*", encloser)
+            for key in candidates:
+                await self.pacer.step()
+                if self._holds(key, signature, _signed_data(rrset, signature, source), budget):
+                    every = rrset.records + rrset.signatures
+                    ttl = min(remaining, signature.ttl, *[record.ttl for record in every])
+                    every = [record._replace(ttl=ttl) for record in every]
+                    return Verified(
+                        every, remaining, encloser if source != rrset.name else None, key.tag
+                    )
+        raise Bogus(code, f"{describe(rrset.name, rrset.type)} {problem}")
+
+    def _holds(self, key: Key, signature: Signature, data: bytes, budget: Budget) -> bool:
+        if budget.signatures <= 0 or budget.bad_signatures <= 0:
+            raise TooCostly("signature checks")
+        budget.signatures -= 1
+        try:
+            self._load(key).verify(signature.value, data)
+        except (InvalidSignature, UnsupportedAlgorithm, ValueError, dns.exception.DNSException):
+            budget.bad_signatures -= 1
+            return False
+        return True
+
+
+def _load(key: Key) -> GenericPublicKey:
+    material = key.data[4:]
+    oversized = not 0 < material[0] <= MAX_RSA_EXPONENT or len(material) > MAX_RSA_KEY
+    if key.algorithm in keys.RSA and oversized:
+        raise ValueError("the key is too large")
+    rdata = text.to_rdata(Record(names.ROOT, rrtype.DNSKEY, 0, key.data))
+    if not isinstance(rdata, DNSKEY):
+        raise ValueError("the key is malformed")
+    return dns.dnssecalgs.get_algorithm_cls(key.algorithm).public_cls.from_dnskey(rdata)
+
+
+def _signed_data(rrset: RRSet, signature: Signature, owner: bytes) -> bytes:
+    """RFC 4034 3.1.8.1."""
+    parts = [_HEAD.pack(*signature[:7]), signature.signer]
+    for data in sorted({_canonical(record) for record in rrset.records}):
+        parts += owner, FIXED.pack(rrset.type, header.IN, signature.ttl, len(data)), data
+    return b"".join(parts)
+
+
+def _canonical(record: Record) -> bytes:
+    """RFC 4034 6.2, as amended by RFC 6840 5.1."""
+    if record.type not in LAYOUTS or record.type == rrtype.NSEC:
+        return record.data
+    lowered = record.data.lower()
+    if lowered == record.data or record.type in _ONLY_NAMES:
+        return lowered
+    return text.to_rdata(record).to_digestable()
+
+
+def _since(now: int, moment: int) -> int:
+    """Seconds from now until a moment, in serial number arithmetic (RFC 4034 3.1.5)."""
+    return (moment - now + MAX_TTL + 1) % 2**32 - MAX_TTL - 1
+
+
+def _date(moment: int) -> str:
+    return time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(moment))

@@ -1,0 +1,41 @@
+"""What is known about the keys at a name, and its form on the shelf."""
+
+from typing import NamedTuple
+
+from txdnscache.dnssec.keys import Key
+from txdnscache.wire import rrtype
+from txdnscache.wire.answer import Answer, Security
+from txdnscache.wire.ede import ExtendedError
+from txdnscache.wire.records import MAX_TTL, Record
+
+
+class Trust(NamedTuple):
+    """SECURE: a zone with these keys. INSECURE: nothing here or below can be checked.
+
+    UNCHECKED: no zone starts here. BOGUS: the chain of trust breaks here.
+    """
+
+    name: bytes
+    security: Security
+    lifetime: int = 0
+    ceiling: int = MAX_TTL  # until the first signature that it rests on expires
+    keys: tuple[Key, ...] = ()
+    error: ExtendedError | None = None
+
+    @classmethod
+    def from_shelf(cls, kept: Answer) -> "Trust":
+        keys = tuple(Key.read(record.data) for record in kept.sections().answer)
+        return cls(kept.name, kept.security, kept.lifetime, kept.ceiling, keys, kept.error)
+
+    def to_shelf(self) -> Answer:
+        records = [Record(self.name, rrtype.DNSKEY, self.lifetime, key.data) for key in self.keys]
+        note = Answer.note(self.name, self.lifetime, records)
+        return note._replace(security=self.security, ceiling=self.ceiling, error=self.error)
+
+    def in_words(self) -> str:
+        if self.security is Security.SECURE:
+            return f"has trusted keys: {', '.join(str(key.tag) for key in self.keys)}"
+        if self.security is Security.UNCHECKED:
+            return "is not a zone of its own"
+        state = "has no trusted keys" if self.security is Security.BOGUS else "counts as unsigned"
+        return f"{state}: {self.error.text if self.error else 'the zone above has no DS for it'}"

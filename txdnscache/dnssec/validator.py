@@ -1,0 +1,62 @@
+"""The stage that validates what its source answers."""
+
+from collections.abc import Container
+
+from twisted.internet.defer import Deferred
+from zope.interface import implementer
+
+from txdnscache.dnssec.anchors import Anchors
+from txdnscache.dnssec.chain import Chain, World
+from txdnscache.dnssec.signatures import Verifier
+from txdnscache.dnssec.verdicts import Unavailable, Unproven, describe
+from txdnscache.interfaces import IShelf, IStage, Result, deferred
+from txdnscache.runtime import Runtime
+from txdnscache.sharing import Sharing
+from txdnscache.wire import rrtype
+from txdnscache.wire.answer import Answer, Security
+from txdnscache.wire.query import Query
+
+
+@implementer(IStage)
+class Validator:
+    """Nothing at or below a name in `insecure` is validated, unless an anchor is as close."""
+
+    def __init__(
+        self,
+        next: IStage,
+        anchors: Anchors,
+        insecure: Container[bytes],
+        shelf: IShelf,
+        runtime: Runtime,
+    ) -> None:
+        self._world = World(next, anchors, insecure, shelf, Verifier(runtime), Sharing())
+        self._complaints = runtime.complaints
+
+    def resolve(self, query: Query) -> Result:
+        if query.checking_disabled or query.type == rrtype.RRSIG:  # nothing signs signatures
+            if query.trace:
+                query.trace("dnssec", "not validated: the query has CD, or is for RRSIG")
+            answer = deferred(self._world.next.resolve(query))
+            return answer.addCallback(lambda it: it._replace(security=Security.UNCHECKED))
+        return Deferred.fromCoroutine(self._validate(query))
+
+    async def _validate(self, query: Query) -> Answer:
+        chain = Chain(self._world, query)
+        try:
+            answer = await chain.fetch(query, lambda it: chain.inspection().answer(query, it))
+        except Unavailable as problem:
+            answer = Answer.failure(query, *problem.error, source="validator")
+        except Unproven as problem:
+            self._complaints.warn(
+                ("bogus", problem.error),
+                "{query} is bogus: {reason}",
+                query=describe(query.name, query.type),
+                reason=problem.error.text,
+            )
+            answer = Answer.failure(query, *problem.error, source="validator")
+            answer = answer._replace(security=Security.BOGUS)
+        if query.trace:
+            why = f": {answer.error.text}" if answer.error and answer.error.text else ""
+            verdict = answer.security.name.lower()
+            query.trace("dnssec", "the answer is {verdict}{why}", verdict=verdict, why=why)
+        return answer
