@@ -1,10 +1,9 @@
 """The stage that answers for what is ours."""
 
-from twisted.internet.defer import Deferred
 from zope.interface import implementer
 
 from txdnscache.errors import WireError
-from txdnscache.interfaces import IStage, Result
+from txdnscache.interfaces import IStage, Result, then
 from txdnscache.local.data import LocalData
 from txdnscache.local.zone import Finding, Outcome
 from txdnscache.wire import ede, names, rcode
@@ -63,8 +62,7 @@ class LocalStage:
             whole = _answer(query, Sections([*chain, *found], authority), rest.rcode)
             return whole._replace(error=whole.error or rest.error, scope=rest.scope)
 
-        result = self._next.resolve(query._replace(name=target))
-        return result.addCallback(join) if isinstance(result, Deferred) else join(result)
+        return then(self._next.resolve(query._replace(name=target)), join)
 
 
 def _answer(query: Query, sections: Sections, code: int, authoritative: bool = True) -> Answer:
