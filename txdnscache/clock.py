@@ -114,8 +114,7 @@ class MonotonicClock:
         self._alarm: _KernelAlarm | _ReactorAlarm | None = None
         self._alarm_time = math.inf
 
-    def seconds(self) -> float:
-        return monotonic()
+    seconds = staticmethod(monotonic)
 
     def callLater(
         self, delay: float, callable: Callable[..., object], *args: object, **kwargs: object

@@ -8,6 +8,7 @@ from typing import Any
 
 from twisted.internet.interfaces import IReactorTime
 
+from txdnscache.batch import Batch
 from txdnscache.clock import MonotonicClock
 from txdnscache.complaints import Complaints
 
@@ -18,6 +19,7 @@ class Runtime:
     clock: IReactorTime  # monotonic: for every lifetime and timer
     wall: Callable[[], float] = time.time  # for signatures and for what outlives the process
     random: Random = field(default_factory=SystemRandom)
+    batch: Batch = field(init=False, default_factory=Batch)
     complaints: Complaints = field(init=False)
 
     def __post_init__(self) -> None:

@@ -10,6 +10,7 @@ extended error.
 
 import struct
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from txdnscache.wire.answer import Answer, Security
@@ -35,6 +36,11 @@ MAX_POPULARITY = 255
 
 _VIEWS = struct.Struct("<II")
 _SECURITIES = tuple(Security)
+
+
+@lru_cache(maxsize=64)
+def _offsets(count: int) -> struct.Struct:
+    return struct.Struct(f"<{count}H")
 
 
 def key_of(query: Query) -> bytes:
@@ -72,14 +78,17 @@ def pack(
 ) -> bytes:
     """An entry. Its TTLs count down from `stored`, unless they are `frozen`."""
     offsets, body = answer.ttl_offsets, answer.body
-    rest = struct.pack(f"<{len(offsets)}H", *offsets) + body
+    rest = _offsets(len(offsets)).pack(*offsets) + body
     if subnet or answer.error:
         option = subnet.to_wire(answer.scope or 0) if subnet else b""
         rest += bytes([len(option)]) + option + (answer.error.to_wire() if answer.error else b"")
-    flags = answer.security | answer.negative * NEGATIVE | frozen * FROZEN
-    size = HEAD.size + len(rest)
-    start = size, views, epoch, stored, expires, flags, answer.rcode
-    return HEAD.pack(*start, *answer.counts, len(body), *owner, answer.ceiling) + rest
+    flags = answer.security + answer.negative * NEGATIVE + frozen * FROZEN
+    (answers, authorities, additionals), (namespace, route) = answer.counts, owner
+    head = HEAD.pack(
+        HEAD.size + len(rest), views, epoch, stored, expires, flags, answer.rcode,
+        answers, authorities, additionals, len(body), namespace, route, answer.ceiling,
+    )  # fmt: skip
+    return head + rest
 
 
 class Entry(NamedTuple):
@@ -118,7 +127,7 @@ class Entry(NamedTuple):
         start = self.at + HEAD.size + 2 * records
         extra = self._extra()
         error = extra[extra[0] + 1 :] if extra else b""
-        offsets = struct.unpack_from(f"<{records}H", self.bucket, self.at + HEAD.size)
+        offsets = _offsets(records).unpack_from(self.bucket, self.at + HEAD.size)
         body = bytes(self.bucket[start : start + self.length])
         if self.flags & FROZEN:
             lifetime = min([int.from_bytes(body[at : at + 4]) for at in offsets], default=0)

@@ -41,7 +41,7 @@ class Policy:
     def shape(self, answer: Answer) -> Answer:
         """An answer with its TTLs brought within the limits."""
         high = min(self.max_ttl, self.max_negative_ttl) if answer.negative else self.max_ttl
-        low = min(self.min_ttl - answer.age, answer.ceiling)
+        low = min(self.min_ttl - answer.age, answer.ceiling) if self.min_ttl else 0
         return answer.clamped(int(low), int(high))
 
     def span(self, answer: Answer) -> tuple[float, bool]:

@@ -1,6 +1,6 @@
 """Choosing a query's route: rules, stubs, built-in names and the default."""
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 from zope.interface import implementer
@@ -38,10 +38,8 @@ class Rule(NamedTuple):
         return networks is None or (client is not None and any(client in n for n in networks))
 
 
-class _Choice(NamedTuple):
-    rule: Rule
-    route: Route | None
-    domain: bytes | None  # by which the rule, or else a stub, matched
+# A rule's place in the list, the rule, its route for this name, and the domain by which it matched
+_Choice = tuple[int, Rule, Route | None, bytes | None]
 
 
 @implementer(IStage)
@@ -53,7 +51,7 @@ class Router:
         special_names: bool,
         counters: Counters,
     ) -> None:
-        self._rules = rules
+        *self._rules, self._default = rules
         self._stubs = stubs
         self._special_names = special_names
         self._counters = counters
@@ -69,46 +67,40 @@ class Router:
 
     def strategy(self, query: Query) -> str | None:
         """The `ip_strategy` of the rule that applies."""
-        return next(self._choices(query, False)).rule.config.ip_strategy
+        return self._choose(query, False, 0)[1].config.ip_strategy
 
     def resolve(self, query: Query) -> Result:
         if not query.recursion_desired:
             why = "recursion was not asked for"
             return Answer.failure(query, ede.NOT_AUTHORITATIVE, why, code=rcode.REFUSED)
         special = special_answer(query) if self._special_names else None
-        choices = self._choices(query, special is not None)
-        choice = next(choices)
-        if special and not choice.domain:
-            return special
-        return self._follow(query, choice, choices, ())
+        choice = self._choose(query, special is not None, 0)
+        return special if special and not choice[3] else self._follow(query, choice, ())
 
-    def _choices(self, query: Query, special: bool) -> Iterator[_Choice]:
-        """The rules that match, in order, and last the default.
+    def _choose(self, query: Query, special: bool, first: int) -> _Choice:
+        """The next rule that matches, or else the default.
 
         A stub or a built-in name gives way only to rules that name its domain.
         """
         stub = names.closest(query.name, self._stubs) if self._stubs else None
         named = stub if stub != names.ROOT else None
-        least = len(named) if named else len(names.ROOT) + 1 if special else 0
-        client = address_of(query.client) if self._by_client and query.client else None
-        for rule in self._rules[:-1]:
-            domain = None
-            if rule.domains is not None and not (domain := names.closest(query.name, rule.domains)):
-                continue
-            types = rule.config.types
-            if (
-                len(domain or b"") >= least
-                and (types is None or query.type in types)
-                and rule.covers(client)
-            ):
-                yield _Choice(rule, rule.stub_route if stub else rule.route, domain)
-        default = self._rules[-1]
-        yield _Choice(default, default.stub_route if stub else default.route, named)
+        if self._rules:
+            least = len(named) if named else len(names.ROOT) + 1 if special else 0
+            client = address_of(query.client) if self._by_client and query.client else None
+            for index, rule in enumerate(self._rules[first:], first):
+                domain, types = None, rule.config.types
+                if rule.domains is not None:
+                    domain = names.closest(query.name, rule.domains)
+                    if not domain:
+                        continue
+                wanted = types is None or query.type in types
+                if wanted and len(domain or b"") >= least and rule.covers(client):
+                    return index, rule, rule.stub_route if stub else rule.route, domain
+        rule = self._default
+        return len(self._rules), rule, rule.stub_route if stub else rule.route, named
 
-    def _follow(
-        self, query: Query, choice: _Choice, rest: Iterator[_Choice], rejected: tuple[str, ...]
-    ) -> Result:
-        rule, route, domain = choice
+    def _follow(self, query: Query, choice: _Choice, spent: tuple[str, ...]) -> Result:
+        index, rule, route, domain = choice
         if query.trace:
             query.trace(
                 "rule",
@@ -119,27 +111,23 @@ class Router:
             )
         if route is None:
             return self._block(query, rule, domain)
-        sent_there = domain and rule.config.upstream
-        if (
-            route.from_roots
-            and self._special_names
-            and not sent_there
-            and (private := private_answer(query))
-        ):
+        guarded = route.from_roots and self._special_names and not (domain and rule.config.upstream)
+        if guarded and (private := private_answer(query)):
             return private
         result = route.stage.resolve(query)
-        if not (rule.config.accept_addresses or rule.config.reject_addresses):
-            return result
+        if rule.config.accept_addresses or rule.config.reject_addresses:
+            return then(result, self._fall_through, query, index, (*spent, route.upstream))
+        return result
 
-        def go_on(answer: Answer) -> Result:
-            if answer.source == REJECTED:
-                spent = (*rejected, route.upstream)
-                for other in rest:
-                    if other.route is None or other.route.upstream not in spent:
-                        return self._follow(query, other, rest, spent)
-            return answer
-
-        return then(result, go_on)
+    def _fall_through(
+        self, answer: Answer, query: Query, index: int, spent: tuple[str, ...]
+    ) -> Result:
+        """After a rejection, try the next rule whose upstream has not been tried."""
+        while answer.source == REJECTED and index < len(self._rules):
+            index, _, route, _ = choice = self._choose(query, False, index + 1)
+            if route is None or route.upstream not in spent:
+                return self._follow(query, choice, spent)
+        return answer
 
     def _block(self, query: Query, rule: Rule, domain: bytes | None) -> Answer:
         self._counters.blocked += 1

@@ -7,9 +7,9 @@ from ipaddress import ip_address
 from typing import Any
 
 from twisted.application.service import Service
-from twisted.internet.interfaces import IReactorFDSet
 
 from txdnscache.net.reader import Reader
+from txdnscache.runtime import Runtime
 from txdnscache.server.admission import Admission
 from txdnscache.server.conduct import Peer
 from txdnscache.server.hits import Notes
@@ -30,11 +30,12 @@ def note_destinations(sock: socket.socket) -> bool:
 
 
 class DatagramListener(Service):
-    def __init__(self, reactor: IReactorFDSet, sock: socket.socket, admission: Admission) -> None:
+    def __init__(self, runtime: Runtime, sock: socket.socket, admission: Admission) -> None:
+        self._batch = runtime.batch
         self._socket = sock
         self._admission = admission
         self._wildcard = note_destinations(sock)
-        self._reader = Reader(reactor, sock.fileno(), self._read)
+        self._reader = Reader(runtime.reactor, sock.fileno(), self._read)
 
     def startService(self) -> None:
         super().startService()
@@ -46,9 +47,13 @@ class DatagramListener(Service):
         self._reader.stop()
 
     def _read(self) -> None:
-        resolve, send = self._admission.resolve, self._send
-        for packet, address, notes in self._admission.drain(self._socket, self._wildcard):
-            resolve(packet, Peer(address[0], address[1], "udp"), partial(send, address, notes))
+        misses = self._admission.drain(self._socket, self._wildcard)
+        if misses:
+            resolve, later, send = self._admission.resolve, self._batch.later, self._send
+            with self._batch:
+                for packet, address, notes in misses:
+                    peer = Peer(address[0], address[1], "udp")
+                    resolve(packet, peer, partial(later, send, address, notes))
 
     def _send(self, address: Any, notes: Notes, reply: bytes | None) -> None:
         try:

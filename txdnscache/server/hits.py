@@ -8,7 +8,6 @@ the very bytes that the pipeline would give. Anything unusual is left to the pip
 """
 
 import os
-import re
 import socket
 from struct import Struct
 from typing import Any
@@ -17,26 +16,13 @@ from txdnscache.cache.entries import FLAGS_AT, FROZEN, HEAD, NEGATIVE, SECURITY,
 from txdnscache.server.clients import Account
 from txdnscache.wire import edns, header, rcode
 from txdnscache.wire.answer import TTL, Security
+from txdnscache.wire.request import match_plain
 
 MAX_DRAIN = 256  # packets read before the reactor gets a turn
 MAX_QUERY = 4096
 
 Notes = list[tuple[int, int, bytes]]  # ancillary data
 Miss = tuple[bytes, Any, Notes]  # a packet, its sender, and what to send along with the reply
-
-# A name with a zero byte inside is cut short here, and so matches no key.
-_PLAIN_QUERY = re.compile(
-    rb"""
-    (..) \x01 ([\x00\x10\x20\x30])          # ID; RD, and perhaps AD and CD
-    \0\x01 \0\0 \0\0 \0 (?: \0 | (\x01) )   # one question, and perhaps an OPT
-    (([^\0]*\0) (..) \0\x01)                # name, type, class IN
-    (?(3)
-        \0 \0\x29 (..) \0\0 ([\0\x80]) \0   # payload, version 0, perhaps DO
-        (?: \0\0 | \0\x0c \0\x0a \0\x08 .{8} )  # no option but a client cookie
-    )
-    """,
-    re.VERBOSE | re.DOTALL,
-).fullmatch
 
 _HEAD = Struct(HEAD.format.removesuffix("QQI")).unpack_from
 _HEAD_SIZE = HEAD.size
@@ -60,7 +46,7 @@ class PythonHits:
 
     def reply(self, packet: bytes, host: str, now: float, stream: bool) -> bytes | None:
         """The reply, if this is a hit."""
-        client, match = self._clients.get(host), _PLAIN_QUERY(packet)
+        client, match = self._clients.get(host), match_plain(packet)
         if client is None or match is None:
             return None
         view, interval, paid_until = client
@@ -69,7 +55,7 @@ class PythonHits:
         id, bits, has_opt, question, name, type, payload, do = match.groups()
         asked, dnssec_ok = bits[0], do == b"\x80"
         key = name.lower() + type + _KEY_FLAGS[asked >> 3 & 2 | dnssec_ok]
-        bucket = self._shards[hash(key) & self._mask].get(key)
+        bucket = self._shards[hash(key) & self._mask].get(key)  # only sound names are keys
         if bucket is None:
             return None
 

@@ -40,6 +40,14 @@ def read(message: bytes, offset: int) -> tuple[bytes, int]:
     raise WireError("too many compression pointers")
 
 
+def is_sound(name: bytes) -> bool:
+    """Whether bytes that end with their first zero are one whole, uncompressed name."""
+    offset, last = 0, len(name) - 1
+    while offset < last and name[offset] < 64:
+        offset += name[offset] + 1
+    return offset == last < MAX_LENGTH
+
+
 def parent(name: bytes) -> bytes:
     """The name without its first label. The root is its own parent."""
     return name[name[0] + 1 :] or ROOT

@@ -1,5 +1,6 @@
 """A client's message, and the reply to it: everything that belongs to one client."""
 
+import re
 from typing import NamedTuple
 
 from txdnscache.errors import WireError
@@ -12,6 +13,20 @@ PADDING_BLOCK = 468  # RFC 8467 4.1
 MAX_EXTRA_RECORDS = 8  # an IXFR has an SOA, a signed query a TSIG
 
 _SECURE = Security.SECURE
+
+# What nearly all queries look like. The name is unchecked: a zero byte inside cuts it short.
+match_plain = re.compile(
+    rb"""
+    (..) \x01 ([\x00\x10\x20\x30])          # ID; RD, and perhaps AD and CD
+    \0\x01 \0\0 \0\0 \0 (?: \0 | (\x01) )   # one question, and perhaps an OPT
+    (([^\0]*\0) (..) \0\x01)                # name, type, class IN
+    (?(3)
+        \0 \0\x29 (..) \0\0 ([\0\x80]) \0   # payload, version 0, perhaps DO
+        (?: \0\0 | \0\x0c \0\x0a \0\x08 .{8} )  # no option but a client cookie
+    )
+    """,
+    re.VERBOSE | re.DOTALL,
+).fullmatch
 
 
 class Request(NamedTuple):
@@ -30,6 +45,16 @@ class Request(NamedTuple):
 
 def parse(packet: bytes) -> Request | None:
     """Read a client's message. None for what must not be answered: a runt, or a response."""
+    if match := match_plain(packet):
+        id, bits, _, question, name, type, size, do = match.groups()
+        if names.is_sound(name):
+            payload = max(int.from_bytes(size), edns.PLAIN_PAYLOAD) if size else 0
+            start = int.from_bytes(id), RD | bits[0], question, name.lower(), int.from_bytes(type)
+            return Request(*start, header.IN, payload, do == b"\x80")
+    return _parse_any(packet)
+
+
+def _parse_any(packet: bytes) -> Request | None:
     if len(packet) < header.SIZE:
         return None
     id, flags, questions, answers, authorities, additionals = HEADER.unpack_from(packet)
@@ -108,7 +133,10 @@ def render(request: Request, answer: Answer, stream: bool = False, pad: bool = F
     if payload:
         if pad and request.padded:
             options += edns.padding(size, PADDING_BLOCK, limit)
-        body += edns.record(request.dnssec_ok, options, code)
+        plain = not options and code <= header.RCODE
+        body += (
+            edns.BARE[request.dnssec_ok] if plain else edns.record(request.dnssec_ok, options, code)
+        )
         additionals += 1
     questions = 1 if request.question else 0
     start = HEADER.pack(request.id, flags, questions, answers, authorities, additionals)
