@@ -87,6 +87,17 @@ class Cache(Service):
 
     def first_use(self, key: bytes) -> None:
         """Hear that one of a key's entries has had the first hit of its life."""
+        if self.store.changed is not None:
+            self.store.changed[key] = None
+        self._plan_all(key)
+
+    def resume(self, key: bytes) -> None:
+        """Hear that a key was in use before a restart, so that it is prefetched as before."""
+        for entry in entries.read(self.store.bucket(key) or bytearray()):
+            entry.mark(entries.USED, True)
+        self._plan_all(key)
+
+    def _plan_all(self, key: bytes) -> None:
         if bucket := self.store.bucket(key):
             now = self.runtime.clock.seconds()
             for entry in entries.read(bucket):

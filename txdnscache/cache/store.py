@@ -30,6 +30,8 @@ class Store:
         self.shards: list[dict[bytes, bytearray]] = [
             {} for _ in range(1 << (capacity // SHARD_SIZE).bit_length())
         ]
+        # While a file is kept: the keys that have changed, other than by a flush, since it was.
+        self.changed: dict[bytes, None] | None = None
         self._mask = len(self.shards) - 1
         self._counters = counters
         self._hand = 0
@@ -63,6 +65,8 @@ class Store:
     def fill(self, key: bytes, packed: list[bytes | bytearray], popularity: int) -> None:
         """Make these a key's only entries. Any `Entry` read from its old bucket is outdated."""
         shard = self.shards[hash(key) & self._mask]
+        if self.changed is not None:
+            self.changed[key] = None
         if key in shard:
             self._remove(shard, (key,))
         if packed:
@@ -71,6 +75,16 @@ class Store:
             self.count += len(packed)
             while self.size > self.budget or self.count > self.max_entries:
                 self._evict()
+
+    def restore(self, key: bytes, packed: list[bytes], popularity: int) -> bool:
+        """Add saved entries, unless their key is taken or others would have to make room."""
+        shard = self.shards[hash(key) & self._mask]
+        bucket = bytearray().join([bytes((popularity,)), *packed])
+        size, count = self.size + OVERHEAD + len(key) + len(bucket), self.count + len(packed)
+        if not packed or key in shard or size > self.budget or count > self.max_entries:
+            return False
+        shard[key], self.size, self.count = bucket, size, count
+        return True
 
     def flush(self, name: bytes, subtree: bool) -> int:
         """Drop everything about a name, or also below it. Returns how many entries that was."""
@@ -108,6 +122,8 @@ class Store:
         )
         before = self.count
         self._remove(shard, victims)
+        if self.changed is not None:
+            self.changed.update(dict.fromkeys(victims))
         self._counters.evictions += before - self.count
         if not victims:
             for bucket in shard.values():
