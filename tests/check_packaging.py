@@ -1,0 +1,106 @@
+"""The project installs and runs outside its checkout.
+
+These need the package index and take a while, so only `make test-packaging` runs them.
+"""
+
+import atexit
+import os
+import shutil
+import sys
+import tarfile
+from functools import cache
+
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.support.lab import ROOT, Lab, forwarding_to, free_port, program
+
+SLOW_PATH = "The C module is not in use"
+ENVIRONMENT = {
+    key: value
+    for key, value in os.environ.items()
+    if key not in ("PYTHONPATH", "TXDNSCACHE_PURE_PYTHON")
+}
+
+
+class Workshop(Lab):
+    """A copy of the project, what is built from it, and an environment to install that in."""
+
+    def __init__(self):
+        super().__init__()
+        self.source, self.bin = self.path / "source", self.path / "venv/bin"
+        git = program("git")
+        for name in self.must(git, "-C", ROOT, "ls-files", "-z").split("\0")[:-1]:
+            if (ROOT / name).exists():
+                self.write(self.source / name, (ROOT / name).read_bytes())
+        identity = "-c", "user.name=test", "-c", "user.email=test@localhost"
+        for words in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "A copy"]):
+            self.must(git, "-C", self.source, *identity, *words)
+        self.must(sys.executable, "-m", "build", "--outdir", self.path, self.source)
+        (self.wheel,), (self.sdist,) = self.path.glob("*.whl"), self.path.glob("*.tar.gz")
+        self.must(sys.executable, "-m", "venv", self.bin.parent)
+
+    def must(self, *command, **variables):
+        done = self.run(*command, timeout=300, env=ENVIRONMENT | variables)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    def install(self, what, **variables):
+        """Install without extras. The dependencies stay from one test to the next."""
+        self.must(self.bin / "pip", "uninstall", "--yes", "txdnscache")
+        self.must(self.bin / "pip", "install", what, **variables)
+
+
+@cache
+def workshop():
+    shared = Workshop()
+    atexit.register(shared.close)
+    return shared
+
+
+class PackagingTests(SynchronousTestCase):
+    def setUp(self):
+        self.shop, self.lab = workshop(), Lab(self)
+
+    def serve(self):
+        """See that the installed commands work, and return the server's log."""
+        port = free_port()
+        more = f'server.listen = ["127.0.0.1:{port}"]\nlocal.records = ["a.example. 9 A 192.0.2.1"]'
+        config = self.lab.write("a.toml", forwarding_to("127.0.0.1:9", more=more))
+        self.assertIn("dnscache", self.shop.must(self.shop.bin / "twistd", "--help"))
+        self.shop.must(self.shop.bin / "txdnscache", "check", "--config", config)
+        command = [self.shop.bin / "twistd", "-n", "dnscache", "--config", config]
+        server = self.lab.start(command, port=port, env=ENVIRONMENT).wait_until_serving()
+        self.assertEqual(server.ask("a.example").answer[0][0].address, "192.0.2.1")
+        self.assertEqual(server.stop(), 0)
+        return server.output
+
+    def test_from_a_wheel(self):
+        self.shop.install(self.shop.wheel)
+        self.assertNotIn(SLOW_PATH, self.serve())
+
+    def test_from_an_sdist(self):
+        self.shop.install(self.shop.sdist)
+        self.assertNotIn(SLOW_PATH, self.serve())
+
+    def test_from_a_git_url(self):
+        self.shop.install(f"git+{self.shop.source.as_uri()}")
+        self.assertNotIn(SLOW_PATH, self.serve())
+
+    def test_without_a_compiler_it_runs_and_says_so(self):
+        source = shutil.copytree(self.shop.source, self.lab.path / "source")
+        self.shop.install(source, CC=str(self.lab.path / "no-such-compiler"))
+        self.assertIn(SLOW_PATH, self.serve())
+
+    def test_a_missing_extra_is_named(self):
+        self.shop.install(self.shop.wheel)
+        listen = f"127.0.0.1:{free_port()}"
+        flags = "--listen", listen, "--upstream", "quic://127.0.0.1:9"
+        done = self.lab.run(self.shop.bin / "twistd", "-n", "dnscache", *flags, env=ENVIRONMENT)
+        self.assertEqual(done.returncode, 1)
+        self.assertRegex(done.stderr, r"\Atxdnscache: .*pip install .*\[quic\].*\n\Z")
+
+    def test_the_sdist_has_the_whole_project(self):
+        with tarfile.open(self.shop.sdist) as sdist:
+            packed = {name.partition("/")[2] for name in sdist.getnames()}
+        tracked = self.shop.must("git", "-C", self.shop.source, "ls-files").splitlines()
+        self.assertEqual([name for name in tracked if name not in packed and name[0] != "."], [])
