@@ -1,16 +1,27 @@
-"""The process's own resources: descriptors, the garbage collector, the interpreter lock."""
+"""The process's own affairs: descriptors, imports, signals, the garbage collector."""
 
 import gc
+import importlib
 import resource
+import signal
 import sys
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import dns.rdata
+from twisted.internet.error import ReactorNotRunning
 
 from txdnscache.config.schema import ServerConfig
 
 WANTED_DESCRIPTORS = 65536
 RESERVED_DESCRIPTORS = 192  # for listeners, upstream connections, speed checks and files
 MAX_SOCKETS = 16384  # for queries upstream; well within the range of ephemeral ports
+
+_LAZY_MODULES = (
+    *("encodings.ascii", "encodings.idna", "encodings.punycode", "encodings.utf_16"),
+    *("encodings.utf_16_be", "encodings.utf_16_le", "encodings.utf_32"),
+    *("encodings.unicode_escape", "idna.uts46data", "twisted.python.threadpool"),
+)
 
 
 class Descriptors(NamedTuple):
@@ -34,6 +45,26 @@ def raise_descriptor_limit() -> None:
     if 0 <= soft < wanted:
         with suppress(ValueError, OSError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def import_everything() -> None:
+    """Load what Python and the libraries load on first use, which may be after a change of root."""
+    dns.rdata.load_all_types()
+    for module in _LAZY_MODULES:
+        importlib.import_module(module)
+
+
+def exit_cleanly_on_sigterm(reactor: Any) -> None:
+    """Twisted's own handler has twistd end by the signal, which supervisors take for a failure."""
+
+    def stop() -> None:
+        with suppress(ReactorNotRunning):
+            reactor.stop()
+
+    def install() -> None:
+        signal.signal(signal.SIGTERM, lambda *_: reactor.callFromThread(stop))
+
+    reactor.callWhenRunning(install)  # just after the reactor has installed its own
 
 
 def shorten_pauses() -> None:

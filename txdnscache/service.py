@@ -1,7 +1,7 @@
 """The server: a configuration in, a service tree out."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,10 +20,12 @@ from txdnscache.pipeline import Files, Wrapper
 from txdnscache.runtime import Runtime
 from txdnscache.server import hits
 from txdnscache.server.admission import Admission
+from txdnscache.server.conduct import Conduct
 from txdnscache.server.connections import Connections
 from txdnscache.server.listeners import Shared, make_listener
-from txdnscache.server.querylog import QueryLog
+from txdnscache.server.querylog import QueryLog, Witness
 from txdnscache.server.sockets import open_sockets
+from txdnscache.systemd import Inherited, Notifier, inherited_sockets
 
 LAST_ANSWERS = 2.0  # how long pending queries have at shutdown
 _POLL = 0.02
@@ -48,11 +50,23 @@ def build_service(
         load = partial(parse_config, settings)
     else:
         load = partial(load_config, os.path.abspath(settings))
+    return own_process(
+        lambda runtime, inherited: DNSCacheService(load, runtime, front, back, inherited)
+    )
+
+
+def own_process(make: Callable[[Runtime, list[Inherited]], MultiService]) -> IService:
+    """Make a server, and fit the process and its service manager around it."""
     process.raise_descriptor_limit()
+    process.import_everything()
+    runtime = Runtime.real()
     try:
-        service = DNSCacheService(load, Runtime.real(), front, back)
+        service = make(runtime, inherited_sockets(os.environ))
+        if address := os.environ.get("NOTIFY_SOCKET"):
+            Notifier(runtime.reactor, address).setServiceParent(service)
     except ConfigError as error:
         raise SystemExit(f"txdnscache: {error}") from None
+    process.exit_cleanly_on_sigterm(runtime.reactor)
     process.shorten_pauses()
     return service
 
@@ -66,6 +80,8 @@ class DNSCacheService(MultiService):
         runtime: Runtime,
         front: Wrapper | None = None,
         back: Wrapper | None = None,
+        inherited: Sequence[Inherited] = (),
+        conduct: Conduct | None = None,
     ) -> None:
         super().__init__()
         self.runtime = runtime
@@ -73,12 +89,12 @@ class DNSCacheService(MultiService):
         self._screened = front is not None
         self._reloading = DeferredLock()
         config = load()
-        self.sockets = open_sockets(config.server)
+        self.sockets = open_sockets(config.server, inherited)
         try:
             self.engine = Engine(
                 config, runtime, [each.listen for each in self.sockets], front, back
             )
-            self.admission = Admission(runtime, self.engine.cache, self.engine)
+            self.admission = Admission(runtime, self.engine.cache, self.engine, conduct)
             self.connections = Connections(runtime.clock, self.engine.cache.counters, 0)
             self._apply()
             self._listeners = MultiService()
@@ -134,14 +150,16 @@ class DNSCacheService(MultiService):
     def _apply(self) -> None:
         """Bring the listeners' side in line with the engine's configuration."""
         config, router = self.engine.config, self.engine.pipeline.router
-        style = config.log.queries
-        witness = (
-            QueryLog(self.runtime.clock, "json" if style == "json" else "text") if style else None
-        )
         self.admission.configure(
-            config.server, (lambda _: 0) if self._screened else router.view, witness
+            config.server, (lambda _: 0) if self._screened else router.view, self._witness()
         )
         self.connections.limit = process.share_descriptors(config.server).connections
+
+    def _witness(self) -> Witness | None:
+        style = self.engine.config.log.queries
+        if not style:
+            return None
+        return QueryLog(self.runtime.clock, "json" if style == "json" else "text")
 
     async def _stop(self) -> None:
         clock = self.runtime.clock

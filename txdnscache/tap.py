@@ -1,20 +1,21 @@
 """`twistd dnscache`: its options."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from msgspec.structs import replace
 from twisted.application.service import IService
 from twisted.python import usage
 
 from txdnscache import __version__
-from txdnscache.config import Config, load_config
+from txdnscache.config import Config, load_config, parse_config
 from txdnscache.config.schema import UpstreamConfig
 from txdnscache.config.values import Listen, Server
+from txdnscache.djbdns.service import JailedService
 from txdnscache.errors import ConfigError
-from txdnscache.service import build_service
+from txdnscache.service import build_service, own_process
 
 _T = TypeVar("_T")
 
@@ -24,6 +25,7 @@ class Options(usage.Options):
         "A caching DNS server. Flags override the file. With neither, it listens on loopback"
         " port 5300 and resolves from the root servers."
     )
+    optFlags: ClassVar = [["djbdns", None, "Act as dnscache, set up by its environment."]]
     optParameters: ClassVar = [["config", "c", None, "The configuration file (TOML)."]]
 
     def __init__(self) -> None:
@@ -46,11 +48,16 @@ class Options(usage.Options):
 
 def makeService(options: Options) -> IService:
     path = options["config"] and os.path.abspath(options["config"])
-    return build_service(partial(_load, path, options["listen"], options["upstream"]))
+    load = partial(_load, path, options["listen"], options["upstream"])
+    if options["djbdns"]:
+        return own_process(partial(JailedService, load, bool(path), options.parent or {}))
+    return build_service(partial(load, {}))
 
 
-def _load(path: str | None, listen: Sequence[str], servers: Sequence[str]) -> Config:
-    config = Config() if path is None else load_config(path)
+def _load(
+    path: str | None, listen: Sequence[str], servers: Sequence[str], defaults: Mapping[str, Any]
+) -> Config:
+    config = parse_config(defaults) if path is None else load_config(path, defaults)
     if listen:
         server = _flag(
             "--listen", lambda: replace(config.server, listen=tuple(map(Listen, listen)))

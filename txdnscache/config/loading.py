@@ -16,12 +16,16 @@ from txdnscache.config.schema import Config
 from txdnscache.errors import ConfigError
 
 
-def load_config(path: str | os.PathLike[str]) -> Config:
-    """Read a TOML file. Raises ConfigError."""
+def load_config(path: str | os.PathLike[str], defaults: Mapping[str, Any] | None = None) -> Config:
+    """Read a TOML file. `defaults` has tables of keys for it to override. Raises ConfigError."""
     path = Path(path)
     text = read_text(path)
     try:
-        return parse_config(tomllib.loads(text), path.absolute().parent)
+        settings = tomllib.loads(text)
+        for name, table in (defaults or {}).items():
+            if isinstance(settings.setdefault(name, {}), dict):
+                settings[name] = table | settings[name]
+        return parse_config(settings, path.absolute().parent)
     except (ValueError, ConfigError) as error:  # tomllib raises the plain kind too
         raise ConfigError(f"{path}: {error}") from None
     except RecursionError:

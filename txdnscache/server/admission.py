@@ -40,6 +40,7 @@ class Admission:
         self._counters = cache.counters
         self._next = next
         self._conduct = conduct or Conduct()
+        self.admits = self._conduct.admits
         self._clients = Clients()
         self._hits = hits.Hits(cache.store.shards, self._clients.accounts)
         self._config = ServerConfig()
@@ -100,7 +101,9 @@ class Admission:
             counters.drops["malformed"] += 1
             send(None)
             return
-        account = self._clients.accounts.get(peer.host) or self._clients.open_account(peer.host)
+        account = None
+        if conduct.admits(peer):
+            account = self._clients.accounts.get(peer.host) or self._clients.open_account(peer.host)
         transcript = self._witness.begin(peer, request) if self._witness and account else None
         query = Query(
             request.name,

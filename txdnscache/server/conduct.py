@@ -21,6 +21,10 @@ class Conduct:
 
     SILENCE = Answer(b"", rcode.REFUSED)
 
+    def admits(self, peer: Peer) -> bool:
+        """Asked for each connection and each miss, beside `server.allow`."""
+        return True
+
     def screen(self, request: Request, query: Query, peer: Peer) -> Answer | None:
         """The answer to a message that is not to be resolved; None for one that is."""
         if request.fault:

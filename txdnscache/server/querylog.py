@@ -18,7 +18,8 @@ _TEXT = "{client} {protocol} {name} {type} {rcode} ttl={ttl} {ms}ms {source}"
 class Transcript(Protocol):
     """The record of one query."""
 
-    trace: Trace | None
+    @property
+    def trace(self) -> Trace | None: ...
 
     def end(self, answer: Answer, reply: bytes | None) -> None: ...
 
@@ -26,7 +27,7 @@ class Transcript(Protocol):
 class Witness(Protocol):
     """Sees every query, at the price of the hit path."""
 
-    def begin(self, peer: Peer, request: Request) -> Transcript: ...
+    def begin(self, peer: Peer, request: Request) -> Transcript | None: ...
 
 
 class QueryLog:

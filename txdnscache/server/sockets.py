@@ -1,14 +1,16 @@
-"""Getting the sockets to listen on."""
+"""Getting the sockets to listen on: inherited, or bound here."""
 
 import errno
 import socket
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from typing import NamedTuple
 
 from txdnscache.config.schema import DEFAULT_LISTEN, ServerConfig
 from txdnscache.config.values import Listen
 from txdnscache.errors import ConfigError
+from txdnscache.systemd import Inherited
+from txdnscache.wire.addresses import address_of
 
 BACKLOG = 1024
 RECEIVE_BUFFER = 2**20  # rides out a pause of the reactor; the system may grant less
@@ -22,11 +24,15 @@ class Bound(NamedTuple):
     listen: Listen  # with a scheme, and the port that it really has
 
 
-def open_sockets(config: ServerConfig) -> list[Bound]:
-    """Bind all that is configured, or nothing. Raises ConfigError."""
-    opened = []
+def open_sockets(config: ServerConfig, inherited: Sequence[Inherited] = ()) -> list[Bound]:
+    """What was inherited, and the rest of what is configured: all or none. Raises ConfigError."""
+    opened, unbound = assign(inherited, config)
+    if config.listen is None and not inherited:
+        unbound = _with_schemes(DEFAULT_LISTEN)
     with ExitStack() as undo:
-        for listen in _with_schemes(DEFAULT_LISTEN if config.listen is None else config.listen):
+        for sock, _ in opened:
+            undo.enter_context(sock).setblocking(False)
+        for listen in unbound:
             try:
                 sock = undo.enter_context(bind(listen, config.reuse_port))
             except OSError as error:
@@ -38,9 +44,54 @@ def open_sockets(config: ServerConfig) -> list[Bound]:
     return opened
 
 
+def assign(
+    inherited: Sequence[Inherited], config: ServerConfig
+) -> tuple[list[Bound], list[Listen]]:
+    """What each inherited socket is for, and the entries of `listen` that none stands in for.
+
+    Its name gives a socket's scheme; else an entry with its address does; else it is plain DNS.
+    Raises ConfigError.
+    """
+    wanted = _with_schemes(config.listen or ())
+    assigned, met = [], set()
+    for sock, name in inherited:
+        matches = [listen for listen in wanted if _covers(sock, listen)]
+        scheme = "udp" if sock.type == socket.SOCK_DGRAM else "tcp"
+        if name in Listen.SCHEMES:
+            if _kind(name) != sock.type:
+                raise ConfigError(f"the inherited socket named {name!r} is a {scheme.upper()} one")
+            if name not in ("udp", "tcp"):
+                matches = matches or [listen for listen in wanted if listen.scheme == name]
+            scheme = name
+        elif matches:
+            scheme = matches[0].scheme
+        met.update(matches)
+        path = next((listen.path for listen in matches if listen.scheme == scheme), "")
+        assigned.append(Bound(sock, describe(sock, scheme, path)))
+    return assigned, [listen for listen in wanted if listen not in met]
+
+
+def _covers(sock: socket.socket, listen: Listen) -> bool:
+    """Whether what is sent to an address arrives at a socket."""
+    host, port = sock.getsockname()[:2]
+    if (sock.type, port) != (_kind(listen.scheme), listen.port):
+        return False
+    bound, wanted = address_of(host), address_of(listen.host)
+    if not bound.is_unspecified:
+        return bound == wanted
+    return bound.version == wanted.version or (
+        sock.family == socket.AF_INET6
+        and not sock.getsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY)
+    )
+
+
+def _kind(scheme: str) -> socket.SocketKind:
+    return socket.SOCK_DGRAM if scheme in _DATAGRAM_SCHEMES else socket.SOCK_STREAM
+
+
 def bind(listen: Listen, reuse_port: bool = False) -> socket.socket:
     """A non-blocking socket: UDP or TCP, as the scheme needs. Raises OSError."""
-    kind = socket.SOCK_DGRAM if listen.scheme in _DATAGRAM_SCHEMES else socket.SOCK_STREAM
+    kind = _kind(listen.scheme)
     flags = socket.AI_NUMERICHOST | socket.AI_PASSIVE
     family, _, _, _, address = socket.getaddrinfo(listen.host, listen.port, 0, kind, 0, flags)[0]
     with ExitStack() as undo:
@@ -63,17 +114,17 @@ def bind(listen: Listen, reuse_port: bool = False) -> socket.socket:
 
 def describe(sock: socket.socket, scheme: str, path: str = "") -> Listen:
     host, port = sock.getsockname()[:2]
-    return _listen(scheme, host, port, path)
+    return endpoint(scheme, host, port, path)
 
 
-def _listen(scheme: str, host: str, port: int, path: str = "") -> Listen:
+def endpoint(scheme: str, host: str, port: int, path: str = "") -> Listen:
     return Listen(f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}{path}")
 
 
 def _with_schemes(wanted: Iterable[Listen]) -> list[Listen]:
     """Each address once, and a bare one as both UDP and TCP."""
     spelled = [
-        _listen(scheme, listen.host, listen.port, listen.path)
+        endpoint(scheme, listen.host, listen.port, listen.path)
         for listen in wanted
         for scheme in ([listen.scheme] if listen.scheme else ["udp", "tcp"])
     ]

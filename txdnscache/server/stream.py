@@ -31,6 +31,9 @@ class DNSStream(Int16StringReceiver):
     def connectionMade(self) -> None:
         address = self.transport.getPeer()
         self._peer = Peer(address.host, address.port, self._scheme)
+        if not self._admission.admits(self._peer):
+            self.abort()
+            return
         self.transport.setTcpNoDelay(True)
         self.transport.registerProducer(_Congestion(self), True)
         self._connections.add(self)

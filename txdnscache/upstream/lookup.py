@@ -9,7 +9,7 @@ from txdnscache.errors import WireError
 from txdnscache.upstream.dialer import explain
 from txdnscache.upstream.link import AgedReply
 from txdnscache.upstream.peer import Peer
-from txdnscache.upstream.replies import Referral, to_answer
+from txdnscache.upstream.replies import Referral, to_answer, trace_denial
 from txdnscache.wire import ede, exchange, names, rcode
 from txdnscache.wire.answer import Answer
 from txdnscache.wire.query import Query
@@ -149,6 +149,8 @@ class Lookup:
             peer.plain_until = now + PLAIN_MEMORY
         if query.trace:
             self._trace(attempt, now, rcode_text(answer.rcode))
+            if answer.negative and not self.result.called:
+                trace_denial(query, answer, peer.label)
         if query.subnet and answer.scope is None:
             answer = answer._replace(scope=0)
         if query.dnssec_ok:
@@ -242,6 +244,9 @@ class Lookup:
 
     def _complain(self, peer: Peer, error: WireError) -> None:
         referral = isinstance(error, Referral)
+        if isinstance(error, Referral) and error.zone and self._query.trace:
+            template = "{server} refers to {referral}, which is not followed"
+            self._query.trace("lame", template, server=peer.label, zone=".", referral=error.zone)
         self._group.runtime.complaints.warn(
             ("reply", peer.label, referral),
             "{server} is not a recursive resolver: for {name} it gave {why}"

@@ -5,11 +5,15 @@ from txdnscache.wire import ede, header, names, rcode, rrtype, scrub
 from txdnscache.wire.answer import Answer, Sections, Security
 from txdnscache.wire.exchange import Reply
 from txdnscache.wire.query import Query
-from txdnscache.wire.text import rcode_text, record_text
+from txdnscache.wire.text import rcode_text, record_text, type_text
 
 
 class Referral(WireError):
     """The server does not recurse."""
+
+    def __init__(self, what: str, zone: str | None = None) -> None:
+        super().__init__(what)
+        self.zone = zone
 
 
 def to_answer(query: Query, reply: Reply, source: str, trusted: bool) -> Answer:
@@ -34,13 +38,27 @@ def to_answer(query: Query, reply: Reply, source: str, trusted: bool) -> Answer:
     return answer
 
 
+def trace_denial(query: Query, answer: Answer, server: str) -> None:
+    assert query.trace
+    absent = answer.rcode == rcode.NXDOMAIN
+    query.trace(
+        "nxdomain" if absent else "nodata",
+        "{server} says that {name} " + ("does not exist" if absent else "has no {type}"),
+        server=server,
+        ttl=answer.lifetime,
+        name=names.to_text(query.name),
+        type=type_text(query.type),
+    )
+
+
 def _check_for_referral(reply: Reply) -> None:
     """Tell a referral from NODATA (RFC 2308 2.2)."""
     types = {record.type: record.name for record in reply.sections.authority}
     if rrtype.SOA in types or reply.flags & header.AA:
         return
     if rrtype.NS in types:
-        raise Referral(f"a referral to {names.to_text(types[rrtype.NS])}")
+        zone = names.to_text(types[rrtype.NS])
+        raise Referral(f"a referral to {zone}", zone)
     if not reply.flags & header.RA:
         raise Referral("an empty reply without recursion")
 

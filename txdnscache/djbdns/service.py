@@ -1,0 +1,82 @@
+"""The ordinary service, with dnscache's policies plugged in and a jail around it."""
+
+import os
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
+from functools import partial
+from typing import Any
+
+from txdnscache.config import Config
+from txdnscache.djbdns import log
+from txdnscache.djbdns.conduct import SilentConduct
+from txdnscache.djbdns.environment import DEFAULTS, Environment, choose_sockets, zones_of
+from txdnscache.djbdns.stages import Front, Rules, SizeLimit
+from txdnscache.errors import ConfigError
+from txdnscache.runtime import Runtime
+from txdnscache.server.querylog import Witness
+from txdnscache.service import DNSCacheService
+from txdnscache.systemd import Inherited
+
+
+class JailedService(DNSCacheService):
+    """Raises ConfigError.
+
+    `load` reads the settings on top of the defaults that it is given, `from_file` or not.
+    `twistd` is that program's own options, of which the log and the pid file matter here.
+    """
+
+    def __init__(
+        self,
+        load: Callable[[Mapping[str, Any]], Config],
+        from_file: bool,
+        twistd: MutableMapping[str, Any],
+        runtime: Runtime,
+        inherited: Sequence[Inherited],
+    ) -> None:
+        self._settings, self._from_file, self._twistd = load(DEFAULTS), from_file, twistd
+        inherited = choose_sockets(inherited, self._settings.server)
+        self._environment = Environment(os.environ, {each.name for each in inherited})
+        self._root = self._environment.root
+        self._rules = Rules(built_in=self._settings.local.special_names)
+        self._events = log.EventLog(log.take_over(twistd), self._rules, self._figures)
+        super().__init__(
+            self._translate,
+            runtime,
+            partial(Front, self._rules),
+            SizeLimit,
+            inherited=inherited,
+            conduct=SilentConduct(self._root),
+        )
+
+    def privilegedStartService(self) -> None:
+        super().privilegedStartService()  # the children open their files
+        self._confine()
+
+    def startService(self) -> None:
+        self._confine()  # not every runner calls `privilegedStartService`
+        super().startService()
+        self._events.write("starting")
+
+    def _confine(self) -> None:
+        if self._root.jailed:
+            return
+        try:
+            self._root.confine(self._environment.uid, self._environment.gid)
+        except ConfigError as error:
+            raise SystemExit(f"txdnscache: {error}") from None
+        self._twistd["pidfile"] = ""  # now out of reach: twistd clears it at the next start
+
+    def _translate(self) -> Config:
+        if self._root.jailed and self._from_file:
+            raise ConfigError("the --config file is outside $ROOT, so this takes a restart")
+        return self._environment.translate(self._settings, self._root.servers())
+
+    def _apply(self) -> None:
+        self._rules.zones = zones_of(self.engine.config)
+        self._rules.dnssec = bool(self.engine.config.dnssec.validate)
+        super()._apply()
+
+    def _witness(self) -> Witness:
+        return super()._witness() or self._events
+
+    def _figures(self) -> tuple[int, int, int]:
+        return self.engine.cache.store.size, len(self.admission.pending), len(self.connections)
