@@ -181,7 +181,9 @@ class Chain:
         if not sets:
             if await inspection.no_delegation_signer(name, authority):
                 security = Security.INSECURE
-        elif await inspection.data(sets[0], authority, name) and sets[0].type == rrtype.DS:
+        elif (
+            await inspection.data(sets[0], authority, name, rrtype.DS) and sets[0].type == rrtype.DS
+        ):
             listed = [Digest.read(record.data) for record in sets[0].records]
             digests = keys.strongest(listed)
             if not digests:  # RFC 4035 5.2

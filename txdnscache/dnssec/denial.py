@@ -118,7 +118,8 @@ class _NSEC(Denial):
         self._spans = []
         for record in records:
             following, end = names.read(record.data, 0)
-            self._spans.append(_Span(record.name, following.lower(), Types(record.data[end:])))
+            if names.is_within(following.lower(), zone):
+                self._spans.append(_Span(record.name, following.lower(), Types(record.data[end:])))
 
     def _types(self, name: bytes) -> Types | None:
         for span in self._spans:

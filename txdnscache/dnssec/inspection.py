@@ -40,24 +40,11 @@ class Inspection:
         found, authority, _ = answer.sections()
         chain = scrub.follow(query.name, query.type, found)
         authority = scrub.evidence(chain, authority)
-        sets = rrsets(chain.records)
-        redirects = {each.name for each in sets if each.type == rrtype.DNAME}
-        for rrset in sets:
-            made_here = rrset.name != names.ROOT and names.closest(
-                names.parent(rrset.name), redirects
-            )
-            if not made_here:  # from a DNAME, which is what is signed (RFC 6672 5.3.1)
-                await self.data(rrset, authority, rrset.name)
+        await self._links(chain, authority)
         code = rcode.YXDOMAIN if chain.overflows else rcode.NOERROR
         if not (chain.complete or chain.overflows):
-            name, type = chain.end, query.type
-            if answer.rcode == rcode.NXDOMAIN:
-                code = rcode.NXDOMAIN
-                await self._absence(name, type, authority, lambda denial: denial.no_name(name))
-            else:
-                await self._absence(
-                    name, type, authority, lambda denial: denial.no_data(name, type)
-                )
+            code = rcode.NXDOMAIN if answer.rcode == rcode.NXDOMAIN else rcode.NOERROR
+            await self._negative(chain, query.type, code, authority)
 
         sections = Sections(
             scrub.follow(query.name, query.type, self._found).records,
@@ -74,9 +61,9 @@ class Inspection:
             scope=answer.scope,
         )
 
-    async def data(self, rrset: RRSet, authority: Sequence[Record], name: bytes) -> bool:
-        """Check a set of records that was found for a name, and say whether it is secure."""
-        trust = await self._zone(rrset.name, rrset.type, rrset.signers)
+    async def data(self, rrset: RRSet, authority: Sequence[Record], name: bytes, type: int) -> bool:
+        """Check a set of records that was found for a question, and say whether it is secure."""
+        trust = await self._zone(name, type, rrset.signers)
         if trust.security is Security.INSECURE:
             self._found += rrset.records + rrset.signatures
             if rrset.signatures:  # a client with an anchor of its own may need the proofs
@@ -102,6 +89,33 @@ class Inspection:
                 return denial.no_name(name)
 
         return (await self._absence(name, rrtype.DS, authority, prove)).delegation
+
+    async def _links(self, chain: scrub.Chain, authority: Sequence[Record]) -> None:
+        sets = rrsets(chain.records)
+        redirects = {each.name: each for each in sets if each.type == rrtype.DNAME}
+        if chain.overflows:
+            sets.append(RRSet(chain.end, rrtype.CNAME, [], []))
+        for rrset in sets:
+            above = names.closest(rrset.name, redirects.keys() - {rrset.name})
+            if above is None:
+                await self.data(rrset, authority, rrset.name, rrset.type)
+            else:  # only the DNAME is signed (RFC 6672 5.3.1), but it must not bypass an anchor
+                await self._zone(rrset.name, rrset.type, redirects[above].signers)
+
+    async def _negative(
+        self, chain: scrub.Chain, type: int, code: int, authority: Sequence[Record]
+    ) -> None:
+        def prove(denial: Denial) -> Proof:
+            absent = code == rcode.NXDOMAIN
+            return denial.no_name(chain.end) if absent else denial.no_data(chain.end, type)
+
+        try:
+            await self._absence(chain.end, type, authority, prove)
+        except Bogus as problem:
+            # Without an SOA, the proofs may be those of an alias that leads to an unsigned child.
+            if problem.settled or not chain.records or any(r.type == rrtype.SOA for r in authority):
+                raise
+            await self._zone(chain.end, type, ())
 
     async def _absence(
         self, name: bytes, type: int, authority: Sequence[Record], prove: Callable[[Denial], Proof]

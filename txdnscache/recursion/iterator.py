@@ -43,10 +43,8 @@ class Iterator:
         self._world = World(network, Directory(config, shelf), Sharing(), outside)
 
     def resolve(self, query: Query) -> Result:
-        wants_ds = query.for_chain and query.type == rrtype.DS and not query.avoid
-        if wants_ds and (kept := self._shelf.get(query.name, rrtype.DS)):
-            return kept._replace(servers=(REFERRAL,))
-        return Deferred.fromCoroutine(self._resolve(query))
+        known = self._from_referral(query) if query.for_chain else None
+        return known or Deferred.fromCoroutine(self._resolve(query))
 
     def health(self) -> list[Health]:
         return self._reputation.busiest()
@@ -59,6 +57,15 @@ class Iterator:
         self._world.polls.abandon()
         return succeed(None)
 
+    def _from_referral(self, query: Query) -> Answer | None:
+        """A DS set or its denial, which are the parent's own data even in a referral."""
+        wanted = query.type == rrtype.DS and query.dnssec_ok and not query.avoid
+        kept = self._shelf.get(query.name, rrtype.DS) if wanted else None
+        if not kept:
+            return None
+        answer = Answer.build(query, kept.sections(), source=self._name)
+        return answer._replace(servers=(REFERRAL,))
+
     async def _resolve(self, query: Query) -> Answer:
         try:
             finding = await Lookup(self._world, query).run()
@@ -67,7 +74,8 @@ class Iterator:
                 sections = scrub.without_dnssec(query, sections)
             answer = Answer.build(query, sections, finding.rcode, self._name)
         except Failed as error:
-            return Answer.failure(query, error.code, str(error), self._name)
+            failure = Answer.failure(query, error.code, str(error), self._name)
+            return self._from_referral(query) or failure
         except WireError as error:
             return Answer.failure(query, ede.INVALID_DATA, str(error), self._name)
         except CancelledError:

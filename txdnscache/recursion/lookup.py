@@ -106,7 +106,7 @@ class Lookup:
             if expired and len(expired.zone) <= len(zone.zone):
                 expired = None
             attitude = errand._replace(patient=False) if expired else errand
-            outcome = await self._consult(zone, question, attitude, probing)
+            outcome = await self._consult(zone, question, attitude)
 
             if isinstance(outcome, Referral):
                 zone = directory.learn(outcome, zone, self._generation)
@@ -143,11 +143,9 @@ class Lookup:
             subnet = query.subnet if recurse or not public else None
         checking_disabled = recurse and query.checking_disabled
         asked = Query(name, type, query.dnssec_ok, checking_disabled, subnet)
-        return Question(zone.zone, asked, recurse)
+        return Question(zone.zone, asked, recurse, probing)
 
-    async def _consult(
-        self, zone: Delegation, question: Question, errand: _Errand, probing: bool
-    ) -> Outcome:
+    async def _consult(self, zone: Delegation, question: Question, errand: _Errand) -> Outcome:
         """Put a question to a zone's servers: each once, then the silent ones again."""
         deadline = min(self._now() + self._network.timeout, self._deadline)
         avoid = frozenset() if errand.path else self._query.avoid
@@ -163,7 +161,7 @@ class Lookup:
                 if not isinstance(outcome, Miss):
                     return outcome
                 miss = _combined(miss, outcome)
-                if probing and miss.replied:
+                if question.probe and miss.replied:
                     return miss
         if hosts := sorted(avoid & tried):
             outcome = await self._poll(question, hosts, errand, deadline, False)
@@ -235,7 +233,7 @@ class Lookup:
                 elif not error.miss.silent:
                     self._budget.missing_servers -= 1
                 yield directory.addresses(name, type, None) or ()
-            # The glue for the server's own zone may work where its authoritative address does not.
+        for name in wanted:  # the glue for a server's own zone may work where its address does not
             yield directory.start(name, 0, self._learned, ()).delegation.servers.get(name, ())
 
     async def _find(self, name: bytes, type: int, errand: _Errand) -> list[str]:

@@ -95,7 +95,7 @@ class Poll:
 
     def _send(self, attempt: str | _Attempt) -> None:
         config, dialer, reputation, _, timeout = self._network
-        _, query, recurse = self._question
+        _, query, recurse, _ = self._question
         if isinstance(attempt, str):
             edns = reputation.speaks_edns(attempt)
             attempt = _Attempt(attempt, edns, edns and query.subnet is not None)
@@ -106,8 +106,9 @@ class Poll:
             query = query._replace(subnet=None)
         self._budget.queries -= 1
         patience = reputation.asking(attempt.host) * (TCP_PATIENCE if attempt.tcp else 1)
-        self._timer = self._clock.callLater(min(patience, timeout / 3), self._overdue, attempt.host)
         sent = self._clock.seconds()
+        limit = max(0.0, self._deadline - sent) if self._patient else timeout / 3
+        self._timer = self._clock.callLater(min(patience, limit), self._overdue, attempt.host)
         ask = dialer.ask_tcp if attempt.tcp else dialer.ask_udp
         asked = ask(attempt.host, config.port, exchange.render_query(query, recurse, attempt.edns))
         self._open[asked] = attempt.host
@@ -138,7 +139,7 @@ class Poll:
             self._failed(attempt.host, Fault(f"sends a malformed reply: {error}"))
 
     def _received(self, message: bytes, attempt: _Attempt, rtt: float) -> None:
-        host, (zone, query, _) = attempt.host, self._question
+        host, (zone, query, _, _) = attempt.host, self._question
         if exchange.is_truncated(message):
             if attempt.tcp:
                 raise WireError("it is truncated over TCP")
@@ -184,6 +185,8 @@ class Poll:
     def _failed(self, host: str, fault: Fault) -> None:
         zone = self._question.zone
         self._reputation.lame(host, zone)
+        if self._question.probe and self._miss.replied:  # twice: it is the question that they mind
+            self._queue.clear()
         self._miss = Miss(f"{host} {fault.reason}", replied=True)
         self._complain(host, fault.reason, (host, zone), fault.referral)
         self._dismiss(host)

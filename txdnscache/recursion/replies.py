@@ -22,6 +22,7 @@ class Question(NamedTuple):
     zone: bytes
     query: Query
     recurse: bool = False
+    probe: bool = False  # it is about a minimised name
 
     def believes(self, name: bytes, stubs: Container[bytes]) -> bool:
         """Whether this zone's servers have any say about a name."""
@@ -62,7 +63,7 @@ def interpret(
 ) -> Finding | Referral | Fault:
     if reply.rcode not in (rcode.NOERROR, rcode.NXDOMAIN, rcode.YXDOMAIN):
         return Fault(f"says {text.rcode_text(reply.rcode)}")
-    zone, query, recurse = question
+    zone, query, recurse, _ = question
     found, authority, additional = (
         [record for record in section if question.believes(record.name, stubs)]
         for section in reply.sections
