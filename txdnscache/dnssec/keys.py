@@ -4,12 +4,11 @@ import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from txdnscache.dnssec.algorithms import ALGORITHMS, Check
 from txdnscache.dnssec.verdicts import Bogus, TooCostly
 from txdnscache.wire import ede, names
 from txdnscache.wire.budget import Budget
 
-RSA = frozenset({5, 7, 8, 10})
-ALGORITHMS = RSA | {13, 14, 15, 16}
 SHA1, SHA256, SHA384 = 1, 2, 4
 DIGESTS = {SHA1: hashlib.sha1, SHA256: hashlib.sha256, SHA384: hashlib.sha384}
 
@@ -28,6 +27,10 @@ class Key(NamedTuple):
     def read(cls, data: bytes) -> "Key":
         total = (sum(data[::2]) << 8) + sum(data[1::2])  # RFC 4034 appendix B
         return cls(total + (total >> 16) & 0xFFFF, int.from_bytes(data[3:4]), data)
+
+    def load(self) -> Check:
+        """Raises ValueError."""
+        return ALGORITHMS[self.algorithm](self.data[4:])
 
     @property
     def signs_zones(self) -> bool:

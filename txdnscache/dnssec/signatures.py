@@ -6,13 +6,10 @@ from functools import lru_cache
 from struct import Struct
 from typing import NamedTuple
 
-import dns.dnssecalgs
-import dns.exception
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
-from dns.dnssecalgs.base import GenericPublicKey
-from dns.rdtypes.ANY.DNSKEY import DNSKEY
 
 from txdnscache.dnssec import keys
+from txdnscache.dnssec.algorithms import ALGORITHMS
 from txdnscache.dnssec.keys import Key
 from txdnscache.dnssec.pacing import Pacer
 from txdnscache.dnssec.verdicts import Bogus, TooCostly, describe
@@ -23,7 +20,6 @@ from txdnscache.wire.records import FIXED, LAYOUTS, MAX_TTL, Record
 
 MAX_SIGNATURES = 8  # tried for one set
 MAX_LOADED_KEYS = 512
-MAX_RSA_EXPONENT, MAX_RSA_KEY = 8, 1 + 8 + 512  # bytes; larger ones only make checking slow
 
 _HEAD = Struct("!HBBIIIH")
 _ONLY_NAMES = (3, 4, 7, 8, 9, 14)  # obsolete mail types, which dnspython does not know
@@ -80,7 +76,7 @@ class Verifier:
     def __init__(self, runtime: Runtime) -> None:
         self.pacer = Pacer(runtime.clock)
         self._wall = runtime.wall
-        self._load = lru_cache(MAX_LOADED_KEYS)(_load)
+        self._load = lru_cache(MAX_LOADED_KEYS)(Key.load)
 
     async def verify(
         self, rrset: RRSet, zone: bytes, trusted: Sequence[Key], budget: Budget
@@ -90,7 +86,7 @@ class Verifier:
         signatures = [Signature.read(record.data) for record in rrset.signatures]
         signatures = [each for each in signatures if each.signer == zone]
         keyed = [(each, keys.tagged(trusted, each.tag, each.algorithm)) for each in signatures]
-        keyed = [pair for pair in keyed if pair[1] and pair[0].algorithm in keys.ALGORITHMS]
+        keyed = [pair for pair in keyed if pair[1] and pair[0].algorithm in ALGORITHMS]
         code, problem = ede.RRSIGS_MISSING, f"has no signature by {names.to_text(zone)}"
         if signatures and rrset.type != rrtype.DNSKEY:
             code, problem = ede.DNSKEY_MISSING, f"is signed by the unknown key {signatures[0].tag}"
@@ -131,22 +127,11 @@ class Verifier:
             raise TooCostly("signature checks")
         budget.signatures -= 1
         try:
-            self._load(key).verify(signature.value, data)
-        except (InvalidSignature, UnsupportedAlgorithm, ValueError, dns.exception.DNSException):
+            self._load(key)(signature.value, data)
+        except (InvalidSignature, UnsupportedAlgorithm, ValueError):
             budget.bad_signatures -= 1
             return False
         return True
-
-
-def _load(key: Key) -> GenericPublicKey:
-    material = key.data[4:]
-    oversized = not 0 < material[0] <= MAX_RSA_EXPONENT or len(material) > MAX_RSA_KEY
-    if key.algorithm in keys.RSA and oversized:
-        raise ValueError("the key is too large")
-    rdata = text.to_rdata(Record(names.ROOT, rrtype.DNSKEY, 0, key.data))
-    if not isinstance(rdata, DNSKEY):
-        raise ValueError("the key is malformed")
-    return dns.dnssecalgs.get_algorithm_cls(key.algorithm).public_cls.from_dnskey(rdata)
 
 
 def _signed_data(rrset: RRSet, signature: Signature, owner: bytes) -> bytes:
