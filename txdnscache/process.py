@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import dns.rdata
+from twisted.internet import tcp
 from twisted.internet.error import ReactorNotRunning
 
 from txdnscache.config.schema import ServerConfig
@@ -47,8 +48,10 @@ def raise_descriptor_limit() -> None:
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
-def import_everything() -> None:
-    """Load what Python and the libraries load on first use, which may be after a change of root."""
+def prepare_for_jail() -> None:
+    """Open what Python and the libraries open on first use, which may be after a change of root."""
+    with suppress(AttributeError):  # /dev/null, as a spare descriptor; there is no public way
+        tcp._reservedFD.reserve()
     dns.rdata.load_all_types()
     for module in _LAZY_MODULES:
         importlib.import_module(module)

@@ -25,7 +25,7 @@ from txdnscache.server.connections import Connections
 from txdnscache.server.listeners import Shared, make_listener
 from txdnscache.server.querylog import QueryLog, Witness
 from txdnscache.server.sockets import open_sockets
-from txdnscache.systemd import Inherited, Notifier, inherited_sockets
+from txdnscache.systemd import Inherited, Notifier, first_environment, inherited_sockets
 
 LAST_ANSWERS = 2.0  # how long pending queries have at shutdown
 _POLL = 0.02
@@ -58,10 +58,10 @@ def build_service(
 def own_process(make: Callable[[Runtime, list[Inherited]], MultiService]) -> IService:
     """Make a server, and fit the process and its service manager around it."""
     process.raise_descriptor_limit()
-    process.import_everything()
+    process.prepare_for_jail()
     runtime = Runtime.real()
     try:
-        service = make(runtime, inherited_sockets(os.environ))
+        service = make(runtime, inherited_sockets(first_environment()))
         if address := os.environ.get("NOTIFY_SOCKET"):
             Notifier(runtime.reactor, address).setServiceParent(service)
     except ConfigError as error:

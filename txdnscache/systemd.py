@@ -3,8 +3,9 @@
 import os
 import socket
 import sys
-from collections.abc import MutableMapping
+from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from twisted.application.service import Service
@@ -26,12 +27,20 @@ class Inherited(NamedTuple):
     name: str = ""  # from FileDescriptorName=
 
 
-def inherited_sockets(environ: MutableMapping[str, str]) -> list[Inherited]:
+def first_environment() -> dict[str, str]:
+    """The variables as the process got them. Importing Twisted's endpoints deletes LISTEN_FDS."""
+    try:
+        entries = os.fsdecode(Path("/proc/self/environ").read_bytes()).split("\0")
+    except OSError:
+        entries = []
+    return dict(entry.partition("=")[::2] for entry in entries) | os.environ
+
+
+def inherited_sockets(environ: Mapping[str, str]) -> list[Inherited]:
     """Take the sockets that were passed to this process, once. Raises ConfigError."""
     if environ.get("LISTEN_PID") != str(os.getpid()):
         return []
-    del environ["LISTEN_PID"]
-    count, names = environ.pop("LISTEN_FDS", "0"), environ.pop("LISTEN_FDNAMES", "").split(":")
+    count, names = environ.get("LISTEN_FDS", "0"), environ.get("LISTEN_FDNAMES", "").split(":")
     if count not in map(str, range(MAX_INHERITED + 1)):
         raise ConfigError(f"$LISTEN_FDS: {count!r} is not a number from 0 to {MAX_INHERITED}")
     taken = []
@@ -39,12 +48,14 @@ def inherited_sockets(environ: MutableMapping[str, str]) -> list[Inherited]:
         if sock := _adopt(fd):
             taken.append(Inherited(sock, name))
         else:
-            _log.warn("Inherited descriptor {fd} is no UDP or listening TCP socket", fd=fd)
+            _log.warn("Inherited descriptor {fd} is no free UDP or listening TCP socket", fd=fd)
     return taken
 
 
 def _adopt(fd: int) -> socket.socket | None:
     try:
+        if not os.get_inheritable(fd):  # it has been taken, or was opened by this process
+            return None
         sock = socket.socket(fileno=fd)
     except OSError:
         return None

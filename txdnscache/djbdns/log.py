@@ -1,7 +1,7 @@
 """dnscache's log: one line for each event, in the words that its log tools know."""
 
 import os
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any
@@ -28,35 +28,27 @@ _NAMED_TYPES = frozenset(  # djbwares gives the others by number
 )
 
 
-def take_over(twistd: MutableMapping[str, Any]) -> Write:
-    """Where the lines go: to standard error, unless twistd's options send its log elsewhere."""
-    if not twistd.get("nodaemon") or any(map(twistd.get, ("logfile", "syslog", "logger"))):
-        return _to_twistd
-    twistd["logger"] = _Warnings
-    return _to_stderr
-
-
-def _to_stderr(line: str) -> None:
+def to_stderr(line: str) -> None:
     """Write past `sys.stderr`, which twistd has replaced."""
     with suppress(OSError):  # a full disk or a dead logger must not cost clients their answers
         os.write(_STDERR, f"{line}\n".encode(errors="backslashreplace"))
 
 
-def _to_twistd(line: str) -> None:
+def to_twistd(line: str) -> None:
     Logger(namespace=_QUERIES).info("{line}", line=line)
 
 
 @implementer(ILogObserver)
-class _Warnings:
+class Warnings:
     """Of Twisted's log, passes only what an operator has to see."""
 
     def __call__(self, event: LogEvent) -> None:
         said = eventAsText(event, includeTimestamp=False, includeSystem=False).strip()
         level = event.get("log_level", LogLevel.info)
         if event.get("log_namespace") in (_QUERIES, "stderr"):
-            _to_stderr(said)
+            to_stderr(said)
         elif level >= LogLevel.warn:
-            _to_stderr(f"{'warning' if level == LogLevel.warn else 'error'} {said}")
+            to_stderr(f"{'warning' if level == LogLevel.warn else 'error'} {said}")
 
 
 class EventLog:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from functools import partial
 from typing import Any
 
+from twisted.logger import ILogObserver
+
 from txdnscache.config import Config
 from txdnscache.djbdns import log
 from txdnscache.djbdns.conduct import SilentConduct
@@ -37,7 +39,10 @@ class JailedService(DNSCacheService):
         self._environment = Environment(os.environ, {each.name for each in inherited})
         self._root = self._environment.root
         self._rules = Rules(built_in=self._settings.local.special_names)
-        self._events = log.EventLog(log.take_over(twistd), self._rules, self._figures)
+        redirected = any(map(twistd.get, ("logfile", "syslog", "logger")))
+        self._own_log = bool(twistd.get("nodaemon")) and not redirected
+        write = log.to_stderr if self._own_log else log.to_twistd
+        self._events = log.EventLog(write, self._rules, self._figures)
         super().__init__(
             self._translate,
             runtime,
@@ -46,6 +51,12 @@ class JailedService(DNSCacheService):
             inherited=inherited,
             conduct=SilentConduct(self._root),
         )
+
+    def setServiceParent(self, parent: Any) -> None:
+        """twistd takes its log's observer from the application, which is the parent."""
+        super().setServiceParent(parent)
+        if self._own_log:
+            parent.setComponent(ILogObserver, log.Warnings())
 
     def privilegedStartService(self) -> None:
         super().privilegedStartService()  # the children open their files
