@@ -16,6 +16,7 @@ from txdnscache.config.schema import Config
 from txdnscache.config.values import Listen
 from txdnscache.counters import Counters
 from txdnscache.interfaces import Health, IStage, Result
+from txdnscache.persistence.copies import Copies
 from txdnscache.pipeline import Files, Pipeline, Plant, Wrapper
 from txdnscache.routing.speed import Prober
 from txdnscache.runtime import Runtime
@@ -44,9 +45,12 @@ class Engine(MultiService):
         store = Store(config.cache.size or automatic_size(), config.cache.max_entries, counters)
         self.cache = Cache(runtime, store, counters, server.max_pending)
         self.cache.setServiceParent(self)
+        self.copies = Copies(config.cache, self.cache)
+        self.copies.setServiceParent(self)
         dialer = Dialer(runtime, server.send_from, process.share_descriptors(server).sockets)
         dialer.listening = list(listening)
-        self._plant = Plant(self.cache, dialer, Prober(runtime, server.send_from), front, back)
+        prober = Prober(runtime, server.send_from)
+        self._plant = Plant(self.cache, self.copies, dialer, prober, front, back)
         self._outgoing: dict[Pipeline, IDelayedCall] = {}
         self._adopt(config, Pipeline(config, Files.load(config), self._plant))
 
@@ -60,11 +64,11 @@ class Engine(MultiService):
         self._outgoing[old] = self.runtime.clock.callLater(grace, self._retire, old)
         self._adopt(config, pipeline)
 
-    def flush(self, name: bytes = names.ROOT, subtree: bool = True) -> int:
-        """Forget a name or a subtree, and say how many entries that was."""
-        return self.cache.flush(name, subtree)
+    def flush(self, name: bytes = names.ROOT, subtree: bool = True) -> int | Deferred[int]:
+        """Forget a name or a subtree, in every copy, and say how many entries that was here."""
+        return self.copies.flush(name, subtree)
 
-    def reset(self) -> int:
+    def reset(self) -> int | Deferred[int]:
         """Start afresh after a change of network."""
         for source in self.pipeline.sources.values():
             source.reset()

@@ -3,11 +3,11 @@
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from hashlib import blake2b
 from typing import NamedTuple
 
 from txdnscache.cache.entries import Owner
 from txdnscache.cache.memory import Cache, Tenant
+from txdnscache.cache.owners import digest
 from txdnscache.cache.policy import Policy
 from txdnscache.cache.shelf import Shelf
 from txdnscache.cache.stage import CacheStage
@@ -17,6 +17,7 @@ from txdnscache.dnssec.validator import Validator
 from txdnscache.interfaces import ISource, IStage
 from txdnscache.local.data import LocalData
 from txdnscache.local.stage import LocalStage
+from txdnscache.persistence.copies import Copies
 from txdnscache.recursion.iterator import Iterator
 from txdnscache.routing.checks import AddressCheck, RejectionGate
 from txdnscache.routing.families import UNWANTED, FamilyGate, HintFilter
@@ -53,6 +54,7 @@ class Plant(NamedTuple):
     """What outlives any one configuration."""
 
     cache: Cache
+    copies: Copies
     dialer: Dialer
     prober: Prober
     front: Wrapper | None = None  # a program's own stage, before all others
@@ -154,10 +156,10 @@ class Pipeline:
             rule.speed_check,
             policy.imprint,
         )
-        namespace = _digest(pool or origin[0], origin[1:], treatment)
-        stage = cached = CacheStage(
-            cache, Owner(namespace, _digest(namespace, origin, policy)), policy, stage
-        )
+        namespace = digest(pool or origin[0], origin[1:], treatment)
+        owner = Owner(namespace, digest(namespace, origin, policy))
+        stage = plant.copies.behind_cache(owner, policy, stage)
+        stage = cached = CacheStage(cache, owner, policy, stage)
         self.tenants.append(cached)
 
         if any(checks):
@@ -201,7 +203,7 @@ class Pipeline:
         return replace(policy, enabled=True, expire=True, min_ttl=0)
 
     def _shelf(self, policy: Policy, *identity: object) -> Shelf:
-        namespace = _digest(*identity)
+        namespace = digest(*identity)
         shelf = Shelf(self._plant.cache, Owner(namespace, namespace), policy)
         self.tenants.append(shelf)
         return shelf
@@ -217,8 +219,3 @@ def _domains(rule: RuleConfig) -> DomainList | None:
 
 def _name_of(wrapper: Wrapper | None) -> str | None:
     return getattr(wrapper, "__qualname__", type(wrapper).__qualname__) if wrapper else None
-
-
-def _digest(*settings: object) -> int:
-    """Stored with each entry, also on disk: changing what goes in orphans what users have saved."""
-    return int.from_bytes(blake2b(repr(settings).encode(), digest_size=8).digest())

@@ -1,0 +1,168 @@
+"""Connections to Redis. txredisapi speaks the protocol; its pools and timers are not used,
+since they run on the global reactor's wall clock and hold commands back while Redis is away.
+"""
+
+import socket
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import hiredis
+import txredisapi
+from OpenSSL import SSL
+from twisted.internet.defer import Deferred
+from twisted.internet.error import ConnectError
+from twisted.internet.threads import deferToThreadPool
+from twisted.python.failure import Failure
+
+from txdnscache.errors import ConfigError, TransportError
+from txdnscache.net.tls import describe
+from txdnscache.persistence.address import RedisAddress, bad_setting
+from txdnscache.runtime import Runtime
+from txdnscache.upstream.dialer import Dialer, explain
+from txdnscache.upstream.tls import TLSOpener
+from txdnscache.upstream.trust import trusting
+
+TIMEOUT = 3.0  # for a connection, and for the reply to a command that no client waits for
+MAX_UNANSWERED = 10_000  # commands; or else, and after...
+STALL = 0.1  # ...this long without a reply to one, Redis is passed over
+
+
+class Refused(TransportError):
+    """Redis replied with an error."""
+
+
+# With hiredis, since txredisapi's own parser takes a turn of the reactor for each value.
+class Connection(txredisapi.HiredisProtocol):  # type: ignore[misc]
+    def __init__(self, runtime: Runtime, notify: Callable[[], None]) -> None:
+        """`notify()` hears of each published message, and of the connection's end."""
+        super().__init__(charset=None, convertNumbers=False)
+        self.opened: Deferred[Connection] = Deferred()
+        self._clock = runtime.clock
+        self._notify = notify
+        self._sent: deque[float] = deque()
+
+    @property
+    def responsive(self) -> bool:
+        sent = self._sent
+        late = len(sent) >= MAX_UNANSWERED or (sent and self._clock.seconds() > sent[0] + STALL)
+        return bool(self.connected and not late)
+
+    def send(self, *words: bytes | str | int) -> Deferred[Any]:
+        """Fails with TransportError. Only while `connected`."""
+        self._sent.append(self._clock.seconds())
+        reply: Deferred[Any] = self.execute_command(*words)
+        return reply.addErrback(_translate)
+
+    async def ask(self, *words: bytes | str | int) -> Any:
+        """Raises TransportError or TimeoutError."""
+        if not self.connected:
+            raise TransportError("the connection was closed")
+        return await self.send(*words).addTimeout(TIMEOUT, self._clock)
+
+    def close(self) -> Deferred[Any]:
+        closed: Deferred[Any] = self.whenDisconnected()
+        if self.connected:
+            self.transport.abortConnection()
+        else:
+            closed.callback(None)
+        return closed
+
+    def connectionMade(self) -> None:
+        self.transport.setTcpNoDelay(True)
+        self.opened.callback(self)
+
+    def dataReceived(self, data: bytes) -> None:
+        try:
+            super().dataReceived(data)
+        except (txredisapi.InvalidData, hiredis.HiredisError):
+            self.transport.abortConnection()
+
+    def replyReceived(self, reply: object) -> None:
+        if isinstance(reply, list) and len(reply) == 3 and reply[0] == b"message":
+            self._notify()
+        elif self._sent:
+            self._sent.popleft()
+            super().replyReceived(reply)
+
+    def connectionLost(self, why: Failure) -> None:
+        super().connectionLost(why)
+        self._notify()
+
+
+def _translate(failure: Failure) -> Failure:
+    if failure.check(txredisapi.ResponseError):
+        return Failure(Refused(ascii(str(failure.value))[1:-1][:200]))
+    if failure.check(txredisapi.RedisError):
+        return Failure(TransportError("the connection was closed"))
+    return failure
+
+
+class Connector:
+    """Raises ConfigError."""
+
+    def __init__(self, address: RedisAddress, runtime: Runtime) -> None:
+        self._address = address
+        self._runtime = runtime
+        self._dialer = Dialer(runtime)
+        self._context = _tls_context(address) if address.server.encrypted else None
+
+    async def connect(self, notify: Callable[[], None]) -> Connection:
+        """Raises TransportError or TimeoutError."""
+        dialling = Deferred.fromCoroutine(self._dial(Connection(self._runtime, notify)))
+        return await dialling.addTimeout(TIMEOUT, self._runtime.clock)
+
+    async def log_in(self, connection: Connection) -> None:
+        if self._address.credentials:
+            try:
+                await connection.ask("AUTH", *self._address.credentials)
+            except Refused:  # in words that may quote the command
+                raise TransportError("it does not accept the user or the password") from None
+        if self._address.database:
+            await connection.ask("SELECT", self._address.database)
+
+    async def _dial(self, connection: Connection) -> Connection:
+        server, reactor = self._address.server, self._runtime.reactor
+        problem: Exception | None = None
+        for host in await self._hosts():
+            try:
+                if self._context:
+                    links = {b"redis": lambda: connection}
+                    await TLSOpener(reactor, self._dialer, self._context, server, links)(host)
+                else:
+                    await self._dialer.connect(host, server.port, connection)
+                return connection
+            except ConnectError as error:
+                problem = error
+        raise explain(problem)
+
+    async def _hosts(self) -> list[str]:
+        server, reactor = self._address.server, self._runtime.reactor
+        if server.is_address:
+            return [server.host]
+        question = server.host.encode(), None, 0, socket.SOCK_STREAM
+        try:
+            found = await deferToThreadPool(
+                reactor, reactor.getThreadPool(), socket.getaddrinfo, *question
+            )
+        except OSError as error:
+            raise explain(error) from None
+        return [str(each[4][0]) for each in found]
+
+
+def _tls_context(address: RedisAddress) -> SSL.Context:
+    files = address.files
+    try:
+        context = trusting(files.get("ssl_ca_certs"))
+    except ConfigError as error:
+        raise bad_setting(str(error).replace("ca_file", "ssl_ca_certs", 1)) from None
+    if certificate := files.get("ssl_certfile"):
+        key = files.get("ssl_keyfile", certificate)
+        try:
+            context.set_passwd_cb(lambda *_: b"")  # or OpenSSL would prompt for one
+            context.use_certificate_chain_file(bytes(certificate))
+            context.use_privatekey_file(bytes(key))
+            context.check_privatekey()
+        except SSL.Error as error:
+            raise bad_setting(f"cannot use {certificate} with {key}: {describe(error)}") from None
+    return context

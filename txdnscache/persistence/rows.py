@@ -1,0 +1,66 @@
+"""Between the buckets in memory and the rows of the file."""
+
+import math
+
+from txdnscache.cache import entries
+from txdnscache.cache.memory import Cache
+from txdnscache.cache.store import MAX_VARIANTS
+from txdnscache.errors import WireError
+from txdnscache.persistence import codec
+from txdnscache.persistence.codec import Item, Row
+from txdnscache.wire.records import MAX_TTL
+
+_FLAGS = {  # of a key in memory, by the kind of row
+    0: 0,
+    codec.DNSSEC_OK: entries.DNSSEC_OK,
+    codec.CHECKING_DISABLED: entries.CHECKING_DISABLED,
+    codec.DNSSEC_OK | codec.CHECKING_DISABLED: entries.DNSSEC_OK | entries.CHECKING_DISABLED,
+    codec.SHELVED: entries.SHELVED,
+}
+_KINDS = {flags: kind for kind, flags in _FLAGS.items()}
+
+
+def save(key: bytes, bucket: bytearray | None, shift: float) -> tuple[bytes, bytes | None]:
+    """The key and the value of a row, if there is to be one. The file's clock is `shift` ahead."""
+    name, type, kind = key[:-3], int.from_bytes(key[-3:-1]), _KINDS[key[-1]]
+    place = codec.branch(name) + (type << 8 | kind).to_bytes(4)
+    if bucket is None:
+        return place, None
+    items = [
+        Item(
+            entry.answer(name),
+            entries.Owner(entry.namespace, entry.route),
+            entry.stored + shift,
+            entry.expires + shift,
+            bool(entry.flags & entries.FROZEN),
+            entry.subnet()[0],
+        )
+        for entry in entries.read(bucket)
+    ]
+    return place, codec.encode(Row(name, type, kind, bucket[0], items))
+
+
+def key_of(row: Row) -> bytes:
+    return row.name + (row.type << 8 | _FLAGS[row.kind]).to_bytes(3)
+
+
+def restore(cache: Cache, key: bytes, row: Row, now: float, shift: float, doubted: bool) -> bool:
+    """Put what is still of use in a row into the cache, and say whether that was all of it.
+
+    `doubted`: there is no telling how old it is. Raises WireError.
+    """
+    if len(row.items) > MAX_VARIANTS:
+        raise WireError("an entry has too many variants")
+    kept = []
+    for answer, owner, stored, expires, frozen, subnet in row.items:
+        tenant = cache.tenant(*owner)
+        stored, expires = stored - shift, expires - shift
+        if doubted and expires < math.inf:
+            stored, expires = min(stored, now), min(expires, now)
+        if not tenant or stored > now + 1 or (doubted and answer.ceiling < MAX_TTL):
+            continue
+        packed = entries.pack(answer, owner, min(stored, now), expires, frozen, subnet)
+        fresh = now < expires and tenant.policy.enabled
+        if fresh or tenant.policy.keeps(next(entries.read(bytearray(1) + packed)), now):
+            kept.append(packed)
+    return cache.store.restore(key, kept, row.popularity) and len(kept) == len(row.items)

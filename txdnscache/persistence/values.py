@@ -1,0 +1,60 @@
+"""The keys and values in Redis."""
+
+import math
+
+from txdnscache.cache.entries import Owner
+from txdnscache.errors import WireError
+from txdnscache.persistence import codec
+from txdnscache.persistence.codec import Item, Row
+from txdnscache.persistence.ledger import STAMP_SIZE
+from txdnscache.wire.answer import Answer, Security
+from txdnscache.wire.query import Query
+
+PREFIX = f"txdnscache:{codec.VERSION}:"
+SOURCE = "redis"
+MAX_SIZE = 2**16 + 1024
+
+
+def keys(namespace: int, query: Query) -> list[str]:
+    """Where an answer may be: for this very subnet and, if there is a second, for all subnets."""
+    key = f"{PREFIX}{namespace:016x}:{query.name.hex()}:{query.type}:{_kind(query)}"
+    if (subnet := query.subnet) is None:
+        return [key]
+    own = f"{key}:{subnet.to_wire().hex()}"
+    return [own, f"{key}:any{subnet.family}"] if subnet.prefix else [own]
+
+
+def write(stamp: bytes, owner: Owner, query: Query, answer: Answer, now: float) -> bytes:
+    item = Item(answer, owner, now, now + answer.lifetime, False, query.subnet)
+    return stamp + codec.encode(Row(query.name, query.type, _kind(query), 0, [item]))
+
+
+def read(value: bytes, stamp: bytes, namespace: int, query: Query, now: float) -> Answer | None:
+    """The answer as it is by now, unless it has been flushed or has expired. Raises WireError."""
+    if len(value) > MAX_SIZE:
+        raise WireError("an entry is too large")
+    row = codec.decode(value[STAMP_SIZE:])
+    answer, owner, stored, _, frozen, sent = row.items[0]
+    asked = query.subnet
+    fits = sent == asked or (
+        sent and asked and sent.prefix and asked.prefix and sent.family == asked.family
+    )
+    if (
+        (row.name, row.type, row.kind) != (query.name, query.type, _kind(query))
+        or owner.namespace != namespace
+        or not fits
+        or (sent != asked and answer.scope)
+    ):
+        raise WireError("an entry answers another question")
+    if frozen or answer.failed or answer.security is Security.BOGUS:
+        raise WireError("an entry is of a kind that is never shared")
+    ttls = [record.ttl for section in answer.sections() for record in section]
+    if answer.lifetime > min([answer.ceiling, max(ttls, default=0)]):
+        raise WireError("an entry outlives its records")
+    if value[:STAMP_SIZE] != stamp or not 0 <= now - stored <= answer.lifetime - 1:
+        return None
+    return answer.aged(math.ceil(now - stored), SOURCE)
+
+
+def _kind(query: Query) -> int:
+    return query.dnssec_ok * codec.DNSSEC_OK | query.checking_disabled * codec.CHECKING_DISABLED
