@@ -10,12 +10,17 @@ from twisted.internet.interfaces import IListeningPort
 from twisted.internet.protocol import Factory
 
 from txdnscache.config.schema import ServerConfig
+from txdnscache.errors import import_extra
+from txdnscache.net.tls import DOT, HTTP1, HTTP2
 from txdnscache.runtime import Runtime
 from txdnscache.server.admission import Admission
 from txdnscache.server.connections import Connections
 from txdnscache.server.datagrams import DatagramListener
+from txdnscache.server.doh import Handler
+from txdnscache.server.https import HTTPFactory
 from txdnscache.server.sockets import Bound
 from txdnscache.server.stream import StreamFactory
+from txdnscache.server.tls import secured
 
 
 class Shared(NamedTuple):
@@ -45,7 +50,7 @@ class StreamListener(Service):
 
 
 def _udp(bound: Bound, shared: Shared) -> IService:
-    return DatagramListener(shared.runtime.reactor, bound.socket, shared.admission)
+    return DatagramListener(shared.runtime, bound.socket, shared.admission)
 
 
 def _tcp(bound: Bound, shared: Shared) -> IService:
@@ -53,7 +58,34 @@ def _tcp(bound: Bound, shared: Shared) -> IService:
     return StreamListener(shared.runtime.reactor, bound.socket, factory)
 
 
-_MAKERS: dict[str, Callable[[Bound, Shared], IService]] = {"udp": _udp, "tcp": _tcp}
+def _tls(bound: Bound, shared: Shared) -> IService:
+    plain = StreamFactory(shared.admission, shared.connections, "tls")
+    factory = secured(plain, shared.runtime, shared.config, [DOT])
+    return StreamListener(shared.runtime.reactor, bound.socket, factory)
+
+
+def _http(bound: Bound, shared: Shared) -> IService:
+    handler, scheme = Handler(shared.admission, bound.listen.path), bound.listen.scheme
+    factory: Factory[Any] = HTTPFactory(handler, shared.connections, scheme)
+    if scheme == "https":
+        factory = secured(factory, shared.runtime, shared.config, [HTTP2, HTTP1])
+    return StreamListener(shared.runtime.reactor, bound.socket, factory)
+
+
+def _quic(bound: Bound, shared: Shared) -> IService:
+    quic = import_extra("txdnscache.server.quic", "quic", f"listening on {bound.listen}")
+    listener: IService = quic.QuicListener(*shared, bound.socket)
+    return listener
+
+
+_MAKERS: dict[str, Callable[[Bound, Shared], IService]] = {
+    "udp": _udp,
+    "tcp": _tcp,
+    "tls": _tls,
+    "https": _http,
+    "http": _http,
+    "quic": _quic,
+}
 
 
 def make_listener(bound: Bound, shared: Shared) -> IService:

@@ -127,9 +127,7 @@ class Dialer:
         source = (self._sources[family], 0) if family in self._sources else None
         kind: Any = TCP6ClientEndpoint if family == _INET6 else TCP4ClientEndpoint
         endpoint = kind(self._runtime.reactor, host, port, timeout=None, bindAddress=source)
-        factory = Factory.forProtocol(lambda: protocol)
-        factory.noisy = False
-        connecting: Deferred[object] = endpoint.connect(factory)
+        connecting: Deferred[object] = endpoint.connect(_OneProtocol(protocol))
         return connecting
 
     def is_self(self, host: str, port: int, scheme: str = "") -> bool:
@@ -176,6 +174,16 @@ class Dialer:
         oldest.close()
         # Later, because whoever hears of it may ask again and so displace the next.
         self._runtime.clock.callLater(0, oldest.fail, TransportError("too many queries at once"))
+
+
+class _OneProtocol(Factory[Protocol]):
+    noisy = False
+
+    def __init__(self, protocol: Protocol) -> None:
+        self._protocol = protocol
+
+    def buildProtocol(self, addr: object) -> Protocol:
+        return self._protocol
 
 
 class _Exchange:

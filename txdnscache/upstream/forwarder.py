@@ -1,26 +1,33 @@
 """From an [[upstream]] table to the group that asks its servers."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from ipaddress import ip_address
 
+from OpenSSL import SSL
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
 from txdnscache.config.schema import SYSTEM, UpstreamConfig
 from txdnscache.config.values import Server
-from txdnscache.errors import ConfigError
+from txdnscache.errors import ConfigError, import_extra
 from txdnscache.interfaces import ISource
+from txdnscache.net.tls import DOT, HTTP1, HTTP2
 from txdnscache.runtime import Runtime
 from txdnscache.upstream import system
 from txdnscache.upstream.dialer import Dialer
 from txdnscache.upstream.group import Group
 from txdnscache.upstream.hosts import Host, NamedHost
+from txdnscache.upstream.https import HTTP1Link, HTTP2Link
 from txdnscache.upstream.link import Link
 from txdnscache.upstream.loops import LoopDetector
 from txdnscache.upstream.peer import Peer, Send
 from txdnscache.upstream.pool import Pool
-from txdnscache.upstream.stream import open_tcp
+from txdnscache.upstream.stream import StreamLink, open_tcp
+from txdnscache.upstream.tls import TLSOpener
+from txdnscache.upstream.trust import trusting
+
+Opener = Callable[[str], Deferred[Link]]  # connects to one address of a server
 
 _log = Logger()
 
@@ -43,7 +50,10 @@ class _Builder:
         self._bootstrap: Group | None = None
 
     def build(self) -> Group:
-        if self._config.bootstrap:
+        config = self._config
+        if config.ca_file and not any(s.encrypted for s in config.servers + config.bootstrap):
+            raise ConfigError("`ca_file` is set, but no server is tls://, https:// or quic://")
+        if config.bootstrap:
             self._resolver("the names in `servers`")
         group = self._group(self._config.servers)
         group.bootstrap = self._bootstrap
@@ -117,7 +127,19 @@ class _Builder:
             return partial(ask, server.host, port)
         return lambda message: host.reach(lambda address: ask(address, port, message))
 
-    def _opener(self, server: Server) -> Callable[[str], Deferred[Link]]:
-        if server.encrypted:
-            raise ConfigError(f"{server}: encrypted upstreams are not supported")
-        return partial(open_tcp, self._dialer, server.port)
+    def _opener(self, server: Server) -> Opener:
+        runtime, dialer = self._runtime, self._dialer
+        if not server.encrypted:
+            return partial(open_tcp, dialer, server.port)
+        if server.scheme == "quic":
+            quic = import_extra("txdnscache.upstream.quic", "quic", str(server))
+            opener: Opener = quic.QuicOpener(runtime, dialer, self._trust, server)
+            return opener
+        links: dict[bytes, Callable[[], Link]] = {DOT: partial(StreamLink, dialer)}
+        if server.scheme == "https":
+            links = {HTTP2: partial(HTTP2Link, server), HTTP1: partial(HTTP1Link, server)}
+        return TLSOpener(runtime.reactor, dialer, self._trust, server, links)
+
+    @cached_property
+    def _trust(self) -> SSL.Context:
+        return trusting(self._config.ca_file)

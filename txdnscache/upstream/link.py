@@ -19,7 +19,8 @@ class Owner(Protocol):
 
     def replied(self, key: int, reply: bytes) -> None: ...
 
-    def refused(self, key: int, error: TransportError, retry: bool) -> None: ...
+    def refused(self, key: int, error: TransportError, retry_in: float | None) -> None:
+        """This query failed, and may be tried again after so long, or not at all."""
 
     def has_room(self) -> None:
         """The server has raised its limit."""
@@ -47,9 +48,6 @@ class Link:
         """Send a query and return its key. The owner hears nothing before this returns."""
         raise NotImplementedError
 
-    def withdraw(self, key: int) -> None:
-        """Nobody waits for this reply any more."""
-
     def abort(self) -> None:
         """Close at once."""
         raise NotImplementedError
@@ -57,13 +55,13 @@ class Link:
     def deliver(self, key: int, sent: bytes, reply: bytes) -> None:
         """Hand over the only reply that a query can get, if it is one."""
         if not is_reply_to(sent, reply):
-            self.refuse(key, "it replied to another question", retry=True)
+            self.refuse(key, "it replied to another question", 0)
         elif self.owner:
             self.owner.replied(key, reply)
 
-    def refuse(self, key: int, why: str, retry: bool = False) -> None:
+    def refuse(self, key: int, why: str, retry_in: float | None = None) -> None:
         if self.owner:
-            self.owner.refused(key, TransportError(why), retry)
+            self.owner.refused(key, TransportError(why), retry_in)
 
     def ended(self, error: TransportError) -> None:
         if not self.opened.called:

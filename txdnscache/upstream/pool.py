@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable
 
-from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IDelayedCall
 from twisted.python.failure import Failure
 
@@ -16,18 +16,20 @@ IDLE = 30.0  # an unused connection is closed after this long
 SILENCE = 1.5  # a connection that owes replies and gives none for this long is replaced
 MAX_TRIES = 3  # fruitless sends of one query
 MAX_RETIRED = 8  # connections that only wait for their last replies
+MAX_ABANDONED = 256  # queries on one connection that nobody waits for; then it is replaced
 MAX_QUEUED = 10000
 FIRST_PAUSE, MAX_PAUSE = 0.05, 1.0  # between connections that come to nothing
 
 
 class _Request:
-    __slots__ = ("message", "places", "result", "tries")
+    __slots__ = ("message", "places", "result", "timer", "tries")
     result: Deferred[bytes]
 
     def __init__(self, message: bytes) -> None:
         self.message = message
         self.places: dict[_Connection, int] = {}  # where it is waited for, under which key
         self.tries = 0
+        self.timer: IDelayedCall | None = None  # until it is sent again
 
 
 class Pool:
@@ -53,8 +55,7 @@ class Pool:
     def send(self, message: bytes) -> Deferred[bytes]:
         request = _Request(message)
         request.result = Deferred(lambda _: self.forget(request))
-        self._queue[request] = None
-        self.dispatch()
+        self._enqueue(request)
         if len(self._queue) > MAX_QUEUED:
             self._fail(request, TransportError("too many queries at once"))
         return request.result
@@ -62,7 +63,7 @@ class Pool:
     def reset(self) -> None:
         """Drop every connection. Queries that still wait go out on a new one."""
         self._stop_opening()
-        self._pause = self._not_before = 0.0
+        self.recovered()
         connections, self._active, self._retired = self._active + self._retired, [], []
         for connection in connections:
             for request in connection.close():
@@ -82,40 +83,49 @@ class Pool:
 
     def forget(self, request: _Request) -> None:
         self._queue.pop(request, None)
+        if request.timer and request.timer.active():
+            request.timer.cancel()
         while request.places:
             connection, key = request.places.popitem()
             connection.withdraw(key)
 
-    def again(self, request: _Request, error: TransportError, cost: int) -> None:
+    def again(self, request: _Request, error: TransportError, cost: int, wait: float = 0) -> None:
         """Queue a query that a connection has failed, unless it has had its tries."""
         request.tries += cost
         if request.result.called:
             return
-        if request.tries < MAX_TRIES:
+        if request.tries >= MAX_TRIES:
+            self._queue.pop(request, None)
+            if not request.places:
+                self._fail(request, error)
+        elif wait:
+            request.timer = self.clock.callLater(wait, self._enqueue, request)
+        else:
             self._queue[request] = None
-        elif not request.places:
-            self._fail(request, error)
 
     def retire(self, connection: "_Connection") -> None:
         if connection in self._active:
             self._active.remove(connection)
             self._retired.append(connection)
-            self._judge(connection)
+            if not connection.proven:
+                self._back_off()
             if len(self._retired) > MAX_RETIRED:
                 self._retired[0].lost(TransportError("the connection went silent"))
 
     def remove(self, connection: "_Connection") -> None:
         if connection in self._active:
             self._active.remove(connection)
-            self._judge(connection)
+            if not connection.proven:
+                self._back_off()
         else:
             self._retired.remove(connection)
 
-    def _judge(self, connection: "_Connection") -> None:
-        if connection.proven:
-            self._pause = 0.0
-        else:
-            self._back_off()
+    def recovered(self) -> None:
+        self._pause = self._not_before = 0.0
+
+    def _enqueue(self, request: _Request) -> None:
+        self._queue[request] = None
+        self.dispatch()
 
     def _back_off(self) -> None:
         self._not_before = self.clock.seconds() + self._pause
@@ -124,6 +134,12 @@ class Pool:
     def _fail(self, request: _Request, error: TransportError) -> None:
         self.forget(request)
         request.result.errback(error)
+
+    def complain(self, error: TransportError) -> None:
+        why = str(error)
+        self._complaints.warn(
+            (self._label, why), "Cannot ask {server}: {why}", server=self._label, why=why
+        )
 
     def _open(self) -> None:
         self._timer = None
@@ -140,21 +156,14 @@ class Pool:
         self._stop_opening()
         if not isinstance(link, Failure):
             self._active.append(_Connection(self, link))
-        elif timed_out or link.check(CancelledError):
+        elif timed_out:
             self._back_off()  # what is queued now is younger, and gets a connection of its own
         else:
             self._back_off()
             error = explain(link.value)
-            self._complaints.warn(
-                ("connect", self._label),
-                "Cannot connect to {server}: {why}",
-                server=self._label,
-                why=str(error),
-            )
+            self.complain(error)
             for request in [] if self._active else list(self._queue):
-                if request in self._queue:
-                    self.again(request, error, MAX_TRIES)
-                    self._queue.pop(request, None)
+                self.again(request, error, MAX_TRIES)
         self.dispatch()
 
     def _stop_opening(self) -> None:
@@ -174,21 +183,23 @@ class _Connection:
         self._pool = pool
         self._clock = pool.clock
         self._waiting: dict[int, _Request] = {}
+        self._abandoned: set[int] = set()  # left to run: cancelling would cost both ends more
         self._retired = False
-        self._owing = False  # whether a sign of life is due, even if nobody waits for it any more
-        self._since = self._clock.seconds()  # when it fell idle, or last gave or came to owe one
+        self._since = (
+            self._clock.seconds()
+        )  # when it fell idle, or last gave or came to owe a reply
         self._timer = self._clock.callLater(pool.silence, self._watch)
         link.owner = self
 
     def carry(self, request: _Request) -> None:
+        if not (self._waiting or self._abandoned):
+            self._since = self._clock.seconds()
         key = request.places[self] = self.link.transmit(request.message)
         self._waiting[key] = request
-        if not self._owing:
-            self._owing, self._since = True, self._clock.seconds()
 
     def withdraw(self, key: int) -> None:
         del self._waiting[key]
-        self.link.withdraw(key)
+        self._abandoned.add(key)
 
     def close(self) -> list[_Request]:
         """Close the link, and return the queries that have nowhere else to wait."""
@@ -202,17 +213,25 @@ class _Connection:
         return [request for request in requests if not request.places]
 
     def replied(self, key: int, reply: bytes) -> None:
-        self.proven = True
+        if not self.proven:
+            self.proven = True
+            self._pool.recovered()
         if request := self._take(key):
             self._pool.forget(request)
             request.result.callback(reply)
+        if len(self._abandoned) > MAX_ABANDONED:
+            self.retire()
         self._pool.dispatch()
 
-    def refused(self, key: int, error: TransportError, retry: bool) -> None:
+    def refused(self, key: int, error: TransportError, retry_in: float | None) -> None:
         request = self._take(key)
+        if retry_in != 0:
+            self._pool.complain(error)
         if request and not request.places:
-            free = retry and self._retired and self.proven  # turned away by a graceful shutdown
-            self._pool.again(request, error, 0 if free else 1 if retry else MAX_TRIES)
+            if retry_in is None:
+                self._pool.again(request, error, MAX_TRIES)
+            else:  # being turned away by a graceful shutdown is not the query's fault
+                self._pool.again(request, error, 0 if self._retired else 1, retry_in)
         self._pool.dispatch()
 
     def has_room(self) -> None:
@@ -233,16 +252,18 @@ class _Connection:
     def _take(self, key: int) -> _Request | None:
         if request := self._waiting.pop(key, None):
             del request.places[self]
-        self._owing, self._since = bool(self._waiting), self._clock.seconds()
+        self._abandoned.discard(key)
+        self._since = self._clock.seconds()
         return request
 
     def _watch(self) -> None:
         pool, quiet = self._pool, self._clock.seconds() - self._since
-        silent = self._owing and quiet >= pool.silence
+        owing = bool(self._waiting or self._abandoned)
+        silent = owing and quiet >= pool.silence
         if not self._waiting and (silent or self._retired or quiet >= IDLE):
             self.lost(TransportError("the connection is not needed"))
             return
-        wait = pool.silence - quiet if self._owing and not silent else pool.silence
+        wait = pool.silence - quiet if owing and not silent else pool.silence
         self._timer = self._clock.callLater(wait, self._watch)
         if silent and not self._retired:
             # Either the path is dead or the server is slow, so whichever reply comes first wins.

@@ -23,7 +23,6 @@ class StreamLink(Link, Int16StringReceiver):
         super().__init__()
         self._dialer = dialer
         self._sent: dict[int, bytes] = {}
-        self._withdrawn: set[int] = set()  # their IDs stay taken until the server replies
 
     def connectionMade(self) -> None:
         self.transport.setTcpNoDelay(True)
@@ -39,18 +38,12 @@ class StreamLink(Link, Int16StringReceiver):
         self.transport.write(len(message).to_bytes(2) + message)
         return key
 
-    def withdraw(self, key: int) -> None:
-        self._withdrawn.add(key)
-        if len(self._withdrawn) > MAX_PIPELINED // 2 and self.owner:
-            self.owner.retire()
-
     def abort(self) -> None:
         self.transport.abortConnection()
 
     def stringReceived(self, string: bytes) -> None:
         key = int.from_bytes(string[:2])
         if key in self._sent and is_reply_to(self._sent[key], string):
-            self._withdrawn.discard(key)
             del self._sent[key]
             if self.owner:
                 self.owner.replied(key, string)

@@ -1,0 +1,235 @@
+"""A client's HTTP connection: HTTP/2 or HTTP/1.1, as its first bytes show."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from http import HTTPStatus
+from typing import Any
+
+from h2 import events
+from h2.exceptions import H2Error
+from twisted.internet.interfaces import IAddress, IPushProducer
+from twisted.internet.protocol import Factory, Protocol, connectionDone
+from twisted.python.failure import Failure
+from twisted.web import http
+from zope.interface import implementer
+
+from txdnscache.net.http2 import MAX_HEADERS, Headers, HTTP2Protocol
+from txdnscache.server.conduct import Peer
+from txdnscache.server.connections import Connections
+from txdnscache.server.doh import Handler, Request, Response, refusal
+from txdnscache.wire.header import MAX_MESSAGE
+
+MAX_HELD = 2**18  # bytes of one connection's unfinished requests and unread responses
+MAX_PENDING = 200  # twice HTTP/2's limit on streams, since a reset stream's query goes on
+SLICE = 2048  # bytes of input between two looks at whether the client still reads
+
+_HTTP2_PREFACE = b"PRI "
+
+
+class HTTPFactory(Factory["_Client"]):
+    noisy = False
+
+    def __init__(self, handler: Handler, connections: Connections, scheme: str) -> None:
+        self._arguments = handler, connections, scheme
+
+    def buildProtocol(self, addr: IAddress | None) -> "_Client":
+        return _Client(*self._arguments)
+
+
+@implementer(IPushProducer)
+class _Client(Protocol):
+    """Keeps the accounts, and feeds the version's protocol only while its output is read."""
+
+    transport: Any
+
+    def __init__(self, handler: Handler, connections: Connections, scheme: str) -> None:
+        self.pending = 0
+        self._handler = handler
+        self._connections = connections
+        self._scheme = scheme
+        self._http: _HTTP1 | _HTTP2 | None = None
+        self._input = b""
+        self._congested = self._feeding = self._paused = False
+
+    def connectionMade(self) -> None:
+        address = self.transport.getPeer()
+        self._peer = Peer(address.host, address.port, self._scheme)
+        self.transport.setTcpNoDelay(True)
+        self.transport.registerProducer(self, True)
+        self._connections.add(self)
+
+    def dataReceived(self, data: bytes) -> None:
+        self._input += data
+        if self._http is None and len(self._input) >= len(_HTTP2_PREFACE):
+            self._http = (_HTTP2 if self._input.startswith(_HTTP2_PREFACE) else _HTTP1)(self)
+        self._feed()
+
+    def handle(self, request: Request, respond: Callable[[Response], None]) -> None:
+        def finish(response: Response) -> None:
+            self.pending -= 1
+            if self.connected:
+                if response.status is HTTPStatus.OK:
+                    self._connections.touch(self)
+                respond(response)
+                self._feed()
+
+        self.pending += 1
+        self._handler.handle(request, self._peer, finish)
+
+    def finish(self) -> None:
+        """Close once everything has been written."""
+        self.connected = False
+        self.transport.unregisterProducer()
+        self.transport.loseConnection()
+
+    def abort(self) -> None:
+        self.connected = False
+        self.transport.abortConnection()
+
+    def pauseProducing(self) -> None:
+        self._congested = True
+
+    def resumeProducing(self) -> None:
+        self._congested = False
+        self._feed()
+
+    def stopProducing(self) -> None:
+        """`connectionLost` follows."""
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self.connected, self._http, self._input = False, None, b""
+        self._connections.remove(self)
+
+    def _feed(self) -> None:
+        if not self.connected:
+            self._input = b""
+        if self._feeding or not (self._http and self.connected):
+            return
+        self._feeding, limit = True, self._http.max_pending
+        try:
+            while self._input and self.connected and not self._congested and self.pending < limit:
+                data, self._input = self._input[:SLICE], self._input[SLICE:]
+                self._http.dataReceived(data)
+        finally:
+            self._feeding = False
+        if self.connected and self._paused != bool(self._input):
+            self._paused = not self._paused
+            (self.transport.pauseProducing if self._paused else self.transport.resumeProducing)()
+
+
+class _HTTP2(HTTP2Protocol):
+    max_pending = MAX_PENDING
+
+    def __init__(self, client: _Client) -> None:
+        super().__init__(client=False)
+        self._client = client
+        self.makeConnection(client.transport)
+
+    def dataReceived(self, data: bytes) -> None:
+        super().dataReceived(data)
+        self._check_load()
+
+    def message_received(self, stream: int, headers: Headers, body: bytes | None) -> None:
+        request = Request(headers.get(b":method", b""), headers.get(b":path", b""), headers, body)
+        self._client.handle(request, partial(self._respond, stream))
+
+    def event_received(self, event: events.Event) -> None:
+        if isinstance(event, events.ConnectionTerminated) and event.error_code:
+            self._client.abort()
+
+    def protocol_failed(self, error: H2Error) -> None:
+        self._client.finish()
+
+    def _respond(self, stream: int, response: Response) -> None:
+        with suppress(H2Error):  # the client has reset the stream
+            self.send(
+                stream, {b":status": b"%d" % response.status} | response.headers, response.body
+            )
+        self._check_load()
+
+    def _check_load(self) -> None:
+        held = sum(map(len, self.outgoing.values()))
+        for headers, body in self.incoming.values():
+            held += len(body) + sum(len(name) + len(value) for name, value in headers.items())
+        if held > MAX_HELD:
+            self._client.abort()
+
+
+class _HTTP1(http.HTTPChannel):
+    """Twisted's parser, with flow control left to the `_Client`."""
+
+    max_pending = 1
+    totalHeadersSize = MAX_HEADERS
+
+    def __init__(self, client: _Client) -> None:
+        super().__init__()
+        self.client = client
+        self.requestFactory = _HTTP1Request
+        self.makeConnection(_Output(client))
+
+    def dataReceived(self, data: bytes) -> None:
+        try:
+            super().dataReceived(data)
+        except ValueError:  # such as a length of thousands of digits
+            self.lineLengthExceeded(b"")
+
+    def lineLengthExceeded(self, line: bytes) -> None:
+        self.respond(refusal(HTTPStatus.BAD_REQUEST), last=True)
+        self.client.finish()
+
+    def respond(self, response: Response, last: bool) -> None:
+        status, headers, body = response
+        fields = [*headers.items(), *([(b"connection", b"close")] if last else [])]
+        self.writeHeaders(b"HTTP/1.1", b"%d" % status, status.phrase.encode(), fields)
+        self.write(body)
+
+
+class _Output:
+    """The transport that Twisted's channel sees: it can write and close, and no more."""
+
+    def __init__(self, client: _Client) -> None:
+        self._client = client
+        self.write = client.transport.write
+        self.writeSequence = client.transport.writeSequence
+        self.getPeer = client.transport.getPeer
+        self.getHost = client.transport.getHost
+        self.loseConnection = client.finish
+
+    @property
+    def disconnecting(self) -> bool:
+        return not self._client.connected
+
+
+class _HTTP1Request(http.Request):
+    """Unlike its base, keeps no more of a body than a DNS message, and never on disk."""
+
+    channel: Any
+    _body: bytes | None = b""
+
+    def gotLength(self, length: int | None) -> None:
+        if length and length > MAX_MESSAGE:
+            self._overflow()
+
+    def handleContentChunk(self, data: bytes) -> None:
+        if self._body is not None:
+            self._body += data
+            if len(self._body) > MAX_MESSAGE:
+                self._overflow()
+
+    def requestReceived(self, command: bytes, path: bytes, version: bytes) -> None:
+        if self._body is None:
+            self.channel.client.finish()
+            return
+        fields = self.requestHeaders.getAllRawHeaders()
+        headers = {name.lower(): b",".join(values) for name, values in fields}
+        self.channel.client.handle(Request(command, path, headers, self._body), self._respond)
+
+    def _overflow(self) -> None:
+        """Say so now, but close only after the body, or a reset might overtake the response."""
+        self._body = None
+        self.channel.respond(refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE), last=True)
+
+    def _respond(self, response: Response) -> None:
+        self.channel.respond(response, last=not self.channel.persistent)
+        self.channel.requestDone(self)

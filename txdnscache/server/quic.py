@@ -1,0 +1,228 @@
+"""The DNS over QUIC listener (RFC 9250). Needs aioquic."""
+
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from aioquic.buffer import Buffer  # type: ignore[attr-defined]
+from aioquic.quic import events, packet
+from aioquic.quic.configuration import SMALLEST_MAX_DATAGRAM_SIZE, QuicConfiguration
+from aioquic.quic.connection import QuicConnection
+from aioquic.quic.exceptions import StreamStateError
+from aioquic.quic.retry import QuicRetryTokenHandler
+from twisted.application.service import Service
+
+from txdnscache.config.schema import ServerConfig
+from txdnscache.net import quic
+from txdnscache.net.reader import Reader
+from txdnscache.runtime import Runtime
+from txdnscache.server.admission import Admission
+from txdnscache.server.conduct import Peer
+from txdnscache.server.connections import IDLE_TIMEOUT, Connections
+from txdnscache.server.datagrams import note_destinations
+from txdnscache.server.hits import _without_interface
+from txdnscache.server.identity import Credentials, Identity
+from txdnscache.wire import header
+
+RETRY_ABOVE = 16  # with so many handshakes under way, a client must first prove its address
+MAX_HANDSHAKES = 128
+MAX_PENDING = 256  # twice the limit on streams, since a cancelled stream's query goes on
+MAX_PARTIAL = 2**17
+WINDOW = 2**15  # aioquic lets it grow to 16 times this
+ID_LENGTH = 8
+
+_ANCILLARY = socket.CMSG_SPACE(32)
+_VERSIONS = QuicConfiguration().supported_versions
+
+
+def _configuration(credentials: Credentials) -> QuicConfiguration:
+    return QuicConfiguration(
+        is_client=False,
+        alpn_protocols=[quic.ALPN],
+        connection_id_length=ID_LENGTH,
+        idle_timeout=IDLE_TIMEOUT,
+        max_data=WINDOW,
+        max_stream_data=WINDOW,
+        certificate=credentials.chain[0],
+        certificate_chain=credentials.chain[1:],
+        private_key=credentials.key,
+    )
+
+
+class QuicListener(Service):
+    """Routes datagrams to their connections.
+
+    A connection joins the shared table only after its handshake: until then its address may be
+    forged, and it must not displace a real client.
+    """
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        config: ServerConfig,
+        admission: Admission,
+        connections: Connections,
+        sock: socket.socket,
+    ) -> None:
+        self.clock = runtime.clock
+        self.admission = admission
+        self.connections = connections
+        self.routes: dict[bytes, _Client] = {}
+        self.handshakes: dict[_Client, None] = {}  # the oldest first
+        self._random = runtime.random
+        self._identity = Identity(runtime, config, _configuration)
+        self._tokens = QuicRetryTokenHandler()
+        self._socket = sock
+        self._reader = Reader(runtime.reactor, sock.fileno(), self._read)
+        note_destinations(sock)
+
+    def startService(self) -> None:
+        super().startService()
+        self._reader.start()
+
+    def stopService(self) -> None:
+        super().stopService()
+        self._reader.stop()
+        for client in list(self.handshakes):
+            client.abort()
+
+    def _read(self) -> None:
+        for _ in range(quic.BATCH):
+            try:
+                data, notes, _, address = self._socket.recvmsg(quic.MAX_DATAGRAM, _ANCILLARY)
+            except OSError:
+                return
+            with suppress(ValueError):  # not QUIC
+                self._route(data, address, partial(self._send, notes))
+
+    def _send(self, notes: Any, data: bytes, address: Any) -> None:
+        with suppress(OSError):  # lost, like any datagram
+            self._socket.sendmsg((data,), [_without_interface(*n) for n in notes], 0, address)
+
+    def _route(self, data: bytes, address: Any, send: Callable[[bytes, Any], None]) -> None:
+        head = packet.pull_quic_header(Buffer(data=data), ID_LENGTH)
+        client = self.routes.get(head.destination_cid)
+        if client is None and head.version and len(data) >= SMALLEST_MAX_DATAGRAM_SIZE:
+            if head.version not in _VERSIONS:  # RFC 9000 6.1
+                offer = packet.encode_quic_version_negotiation(
+                    head.destination_cid, head.source_cid, _VERSIONS
+                )
+                send(offer, address)
+            elif head.packet_type is packet.QuicPacketType.INITIAL:
+                client = self._accept(head, address, send)
+        if client:
+            client.datagram_received(data, address)
+
+    def _accept(
+        self, head: packet.QuicHeader, address: Any, send: Callable[[bytes, Any], None]
+    ) -> "_Client | None":
+        original, retried, now = head.destination_cid, None, self.clock.seconds()
+        if head.token:
+            with suppress(ValueError):  # another server's, which proves nothing (RFC 9000 8.1.3)
+                original = self._tokens.validate_token(
+                    address=address, destination_cid=original, token=head.token, now=now
+                )
+                retried = head.destination_cid
+        if not retried and len(self.handshakes) >= RETRY_ABOVE:
+            send(self._retry(head, address), address)
+            return None
+        if len(self.handshakes) >= MAX_HANDSHAKES:
+            next(iter(self.handshakes)).abort()
+        connection = QuicConnection(
+            configuration=self._identity.current(),
+            original_destination_connection_id=original,
+            retry_source_connection_id=retried,
+        )
+        return _Client(self, connection, head.destination_cid, address, send)
+
+    def _retry(self, head: packet.QuicHeader, address: Any) -> bytes:
+        assert head.version
+        source = self._random.randbytes(ID_LENGTH)
+        token = self._tokens.create_token(
+            address=address,
+            original_destination_connection_id=head.destination_cid,
+            retry_source_connection_id=source,
+            now=self.clock.seconds(),
+        )
+        return packet.encode_quic_retry(
+            head.version, source, head.source_cid, head.destination_cid, token
+        )
+
+
+class _Client(quic.QuicEndpoint):
+    """It stays the client whose address the handshake proved, wherever it moves."""
+
+    def __init__(
+        self,
+        listener: QuicListener,
+        connection: QuicConnection,
+        first_id: bytes,
+        address: Any,
+        send: Callable[[bytes, Any], None],
+    ) -> None:
+        super().__init__(listener.clock, connection, MAX_PARTIAL)
+        self.pending = 0
+        self._listener = listener
+        self._send = send
+        self._address = address
+        self._peer = Peer(address[0], address[1], "quic")
+        self._ids = {first_id, connection.host_cid}
+        listener.routes.update(dict.fromkeys(self._ids, self))
+        listener.handshakes[self] = None
+
+    def abort(self) -> None:
+        self.close()
+
+    def datagram_received(self, data: bytes, address: Any) -> None:
+        if address == self._address or self not in self._listener.handshakes:  # RFC 9000 9
+            super().datagram_received(data, address)
+
+    def send_datagram(self, data: bytes, address: Any) -> None:
+        self._send(data, address)
+
+    def message_received(self, stream: int, message: bytes) -> None:
+        if len(message) < header.SIZE or message[:2] != b"\0\0":  # RFC 9250 4.2.1
+            self.close(quic.PROTOCOL_ERROR)
+        elif self.pending >= MAX_PENDING:
+            self._reset(stream, quic.EXCESSIVE_LOAD)
+        else:
+            self.pending += 1
+            self._listener.admission.receive(message, self._peer, partial(self._reply, stream))
+
+    def event_received(self, event: events.QuicEvent) -> None:
+        listener = self._listener
+        if isinstance(event, events.HandshakeCompleted):
+            del listener.handshakes[self]
+            listener.connections.add(self)
+        elif isinstance(event, events.ConnectionIdIssued):
+            self._ids.add(event.connection_id)
+            listener.routes[event.connection_id] = self
+        elif isinstance(event, events.ConnectionIdRetired):
+            self._ids.discard(event.connection_id)
+            listener.routes.pop(event.connection_id, None)
+        elif isinstance(event, events.StreamReset) and not event.stream_id % 4:
+            self._reset(event.stream_id, quic.REQUEST_CANCELLED)
+
+    def connection_ended(self, why: str) -> None:
+        listener = self._listener
+        listener.handshakes.pop(self, None)
+        listener.connections.remove(self)
+        for id in self._ids:
+            listener.routes.pop(id, None)
+
+    def _reply(self, stream: int, reply: bytes | None) -> None:
+        self.pending -= 1
+        if self.closed:
+            return
+        if reply is None:
+            self._reset(stream, quic.PROTOCOL_ERROR)
+            return
+        self._listener.connections.touch(self)
+        with suppress(StreamStateError):  # the client has cancelled it
+            self.send_message(stream, reply)
+
+    def _reset(self, stream: int, code: int) -> None:
+        self.quic.reset_stream(stream, code)
+        self.wake()

@@ -1,0 +1,207 @@
+"""DNS over HTTPS (RFC 8484): multiplexed on HTTP/2, or one query at a time on HTTP/1.1."""
+
+from contextlib import suppress
+from typing import Any, ClassVar
+from urllib.parse import quote
+
+from h2 import events
+from h2.errors import ErrorCodes
+from h2.exceptions import H2Error
+from h2.settings import SettingCodes, Settings
+from twisted.internet.defer import Deferred, succeed
+from twisted.internet.protocol import Protocol, connectionDone
+from twisted.python.failure import Failure
+from twisted.web import client, http_headers
+from twisted.web.client import HTTP11ClientProtocol, Request  # type: ignore[attr-defined]
+from twisted.web.iweb import IBodyProducer
+from zope.interface import implementer
+
+from txdnscache.config.values import Server
+from txdnscache.errors import TransportError
+from txdnscache.net.http2 import MAX_HEADERS, MEDIA_TYPE, Headers, HTTP2Protocol, is_dns_message
+from txdnscache.upstream.dialer import explain
+from txdnscache.upstream.link import AgedReply, Link
+from txdnscache.upstream.trust import certified_name
+from txdnscache.wire.header import MAX_MESSAGE
+
+MAX_STREAMS = 256
+LAST_STREAM = 2**30
+BUSY_PAUSE = 0.1  # after 429 or 5xx without Retry-After
+MAX_RETRY_AFTER = 2  # no client would wait for longer
+
+_COMMON = {b"content-type": MEDIA_TYPE, b"accept": MEDIA_TYPE}
+
+
+class _HTTPLink(Link):
+    transport: Any
+
+    def __init__(self, server: Server) -> None:
+        super().__init__()
+        name = certified_name(server)
+        host = f"[{name}]" if ":" in name else name
+        self._authority = (host if server.port == 443 else f"{host}:{server.port}").encode()
+        self._path = quote(server.path.removesuffix("{?dns}"), "/?&=%:@!$'()*+,;").encode()
+        self._sent: dict[int, bytes] = {}
+
+    def abort(self) -> None:
+        self.transport.abortConnection()
+
+    def _respond(self, key: int, status: int, headers: Headers, body: bytes | None) -> None:
+        sent = self._sent.pop(key, None)
+        if sent is None:
+            return
+        if status == 429 or status >= 500:
+            pause = _number(headers.get(b"retry-after", b"")) or BUSY_PAUSE
+            self.refuse(key, f"HTTP status {status}", pause if pause <= MAX_RETRY_AFTER else None)
+        elif not 200 <= status < 300:
+            self.refuse(key, f"HTTP status {status}")
+        elif not is_dns_message(headers):
+            self.refuse(key, f"its content type is not {MEDIA_TYPE.decode()}")
+        elif body is None or len(body) > MAX_MESSAGE:
+            self.refuse(key, "its response is too large")
+        else:
+            if age := _number(headers.get(b"age", b"")):
+                body = AgedReply(body)
+                body.age = age
+            self.deliver(key, sent, body)
+
+
+class HTTP2Link(_HTTPLink, HTTP2Protocol):
+    """Opens once the server has said how many streams it takes."""
+
+    def __init__(self, server: Server) -> None:
+        _HTTPLink.__init__(self, server)
+        HTTP2Protocol.__init__(self, client=True)
+        self.h2.local_settings = Settings(True, {SettingCodes.ENABLE_PUSH: 0})
+        self._headers = {
+            b":method": b"POST",
+            b":scheme": b"https",
+            b":authority": self._authority,
+            b":path": self._path,
+        } | _COMMON
+        self._failure: TransportError | None = None
+
+    def room(self) -> bool:
+        limit = min(MAX_STREAMS, self.h2.remote_settings.max_concurrent_streams)
+        return len(self._sent) < limit and not self._failure
+
+    def transmit(self, message: bytes) -> int:
+        stream = self.h2.get_next_available_stream_id()
+        self._sent[stream] = message
+        try:
+            self.send(stream, self._headers | {b"content-length": b"%d" % len(message)}, message)
+        except H2Error as error:
+            self.protocol_failed(error)
+        return stream
+
+    def message_received(self, stream: int, headers: Headers, body: bytes | None) -> None:
+        if self.outgoing.pop(stream, b"") or body is None:
+            with suppress(H2Error):
+                self.h2.reset_stream(stream, ErrorCodes.CANCEL)
+        if stream > LAST_STREAM and self.owner:
+            self.owner.retire()
+        self._respond(stream, _number(headers.get(b":status", b"")), headers, body)
+
+    def event_received(self, event: events.Event) -> None:
+        if isinstance(event, events.RemoteSettingsChanged):
+            if not self.opened.called:
+                self.opened.callback(self)
+            elif self.owner:
+                self.owner.has_room()
+        elif isinstance(event, events.StreamReset):
+            if self._sent.pop(event.stream_id, None):
+                self.refuse(event.stream_id, "the stream was reset", 0)
+        elif isinstance(event, events.ConnectionTerminated) and self.owner:
+            self.owner.retire()
+            for stream in [s for s in self._sent if s > (event.last_stream_id or 0)]:
+                del self._sent[stream]
+                self.refuse(stream, "the server is going away", 0)
+
+    def protocol_failed(self, error: H2Error) -> None:
+        self._failure = TransportError(f"HTTP/2 error: {error}")
+        self.abort()
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self.ended(self._failure or explain(reason.value))
+
+
+class HTTP1Link(_HTTPLink, Protocol):
+    PARALLEL: ClassVar = 8
+
+    def __init__(self, server: Server) -> None:
+        super().__init__(server)
+        self._http = HTTP11ClientProtocol(self._quiescent)
+        self._busy = False
+        self._key = 0
+        self._allowance = 0  # bytes that the server may still send
+
+    def connectionMade(self) -> None:
+        self._http.makeConnection(self.transport)
+        self.opened.callback(self)
+
+    def room(self) -> bool:
+        return not self._busy
+
+    def transmit(self, message: bytes) -> int:
+        self._key += 1
+        self._sent[self._key] = message
+        self._busy, self._allowance = True, 2 * MAX_MESSAGE + MAX_HEADERS
+        fields = _COMMON | {b"host": self._authority}
+        headers = http_headers.Headers({name: [value] for name, value in fields.items()})
+        request = Request(b"POST", self._path, headers, _Body(message), persistent=True)
+        Deferred.fromCoroutine(self._read(self._key, self._http.request(request)))
+        return self._key
+
+    def dataReceived(self, data: bytes) -> None:
+        self._allowance -= len(data)
+        if self._busy and self._allowance >= 0:
+            self._http.dataReceived(data)
+            return
+        if self._sent.pop(self._key, None):
+            self.refuse(self._key, "its response is too large")
+        self._give_up()
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self._busy = True
+        self._http.connectionLost(reason)
+        self.ended(explain(reason.value))
+
+    def _quiescent(self, _: object) -> None:
+        self._busy = False
+
+    def _give_up(self) -> None:
+        self._busy = True
+        self.abort()
+
+    async def _read(self, key: int, responding: Deferred[Any]) -> None:
+        try:
+            response = await responding
+            body = await client.readBody(response)
+        except client.PartialDownloadError as error:  # its end was marked only by closing
+            body = error.response or b""
+        except Exception:  # the loss of the connection tells the owner
+            self._give_up()
+            return
+        fields = response.headers.getAllRawHeaders()
+        self._respond(key, response.code, {k.lower(): values[0] for k, values in fields}, body)
+
+
+@implementer(IBodyProducer)
+class _Body:
+    def __init__(self, message: bytes) -> None:
+        self.length = len(message)
+        self._message = message
+
+    def startProducing(self, consumer: Any) -> Deferred[None]:
+        consumer.write(self._message)
+        return succeed(None)
+
+    def pauseProducing(self) -> None:
+        """It is all written at once."""
+
+    resumeProducing = stopProducing = pauseProducing
+
+
+def _number(field: bytes) -> int:
+    """A header's value as a count, or 0 if it is none."""
+    return int(field[:12]) if field.isdigit() else 0

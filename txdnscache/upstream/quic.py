@@ -1,0 +1,114 @@
+"""DNS over QUIC (RFC 9250) toward a server. Needs aioquic."""
+
+import ssl
+from contextlib import suppress
+from typing import Any
+
+from aioquic.quic import events
+from aioquic.quic.configuration import QuicConfiguration
+from aioquic.quic.connection import QuicConnection
+from OpenSSL import SSL
+from twisted.internet.defer import Deferred, fail
+
+from txdnscache.config.values import Server
+from txdnscache.errors import TransportError
+from txdnscache.net import quic
+from txdnscache.net.reader import Reader
+from txdnscache.runtime import Runtime
+from txdnscache.upstream import trust
+from txdnscache.upstream.dialer import Dialer, explain
+from txdnscache.upstream.link import Link
+
+MAX_STREAMS = 128  # beyond the server's own limit, aioquic holds them back
+MAX_PARTIAL = 2**22
+
+
+class QuicOpener:
+    def __init__(
+        self, runtime: Runtime, dialer: Dialer, context: SSL.Context, server: Server
+    ) -> None:
+        self.runtime = runtime
+        self.context = context
+        self.name = trust.certified_name(server)
+        # aioquic would parse every root again for each handshake, so the link does the checking.
+        self.configuration = QuicConfiguration(
+            alpn_protocols=[quic.ALPN],
+            server_name=self.name,
+            verify_mode=ssl.CERT_NONE,
+            migrate_to_preferred_address=False,
+        )
+        self._dialer = dialer
+        self._port = server.port
+
+    def __call__(self, address: str) -> Deferred[Link]:
+        try:
+            sock = self._dialer.udp_socket(address, self._port)
+        except OSError as error:
+            return fail(explain(error))
+        return _QuicLink(self, sock, (address, self._port)).opened
+
+
+class _QuicLink(Link, quic.QuicEndpoint):
+    def __init__(self, opener: QuicOpener, sock: Any, address: tuple[str, int]) -> None:
+        clock, connection = opener.runtime.clock, QuicConnection(configuration=opener.configuration)
+        Link.__init__(self)
+        quic.QuicEndpoint.__init__(self, clock, connection, MAX_PARTIAL)
+        self._opener = opener
+        self._socket = sock
+        self._address = address
+        self._sent: dict[int, bytes] = {}
+        self._reader = Reader(opener.runtime.reactor, sock.fileno(), self._read)
+        self._reader.start()
+        connection.connect(address, clock.seconds())
+        self.wake()
+
+    def room(self) -> bool:
+        return len(self._sent) < MAX_STREAMS
+
+    def transmit(self, message: bytes) -> int:
+        stream = self.quic.get_next_available_stream_id()
+        self._sent[stream] = message
+        self.send_message(stream, message)
+        return stream
+
+    def abort(self) -> None:
+        self.close()
+
+    def send_datagram(self, data: bytes, address: Any) -> None:
+        with suppress(OSError):  # lost, like any datagram
+            self._socket.send(data)
+
+    def message_received(self, stream: int, message: bytes) -> None:
+        if sent := self._sent.pop(stream, None):
+            self.deliver(stream, sent, message)
+
+    def event_received(self, event: events.QuicEvent) -> None:
+        if isinstance(event, events.StreamReset) and event.stream_id in self._sent:
+            del self._sent[event.stream_id]
+            self.refuse(event.stream_id, f"the stream was reset with code {event.error_code}", 0)
+        elif isinstance(event, events.HandshakeCompleted):
+            try:
+                trust.check_chain(self._opener.context, event.peer_certificates)
+                trust.check_name(event.peer_certificates[0], self._opener.name)
+            except TransportError as error:
+                self.close(quic.INTERNAL_ERROR, str(error))
+            else:
+                self.opened.callback(self)
+
+    def connection_ended(self, why: str) -> None:
+        self._reader.stop()
+        self._socket.close()
+        self.ended(TransportError(why))
+
+    def _read(self) -> None:
+        for _ in range(quic.BATCH):
+            if self.closed:
+                return
+            try:
+                data = self._socket.recv(quic.MAX_DATAGRAM)
+            except BlockingIOError:
+                return
+            except OSError as error:
+                self.close(why=str(explain(error)))
+            else:
+                self.datagram_received(data, self._address)

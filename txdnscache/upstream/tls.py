@@ -1,0 +1,121 @@
+"""TLS toward a server. No link exists, so no query is written, until its certificate has passed."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from OpenSSL import SSL
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IHandshakeListener, IOpenSSLClientConnectionCreator
+from twisted.internet.protocol import Factory, Protocol, connectionDone
+from twisted.protocols.tls import TLSMemoryBIOFactory
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from txdnscache.config.values import Address, Server
+from txdnscache.errors import TransportError
+from txdnscache.net.tls import describe
+from txdnscache.upstream import trust
+from txdnscache.upstream.dialer import Dialer
+from txdnscache.upstream.link import Link
+
+_CODES = SSL.X509VerificationCodes
+_FAULTS = {
+    _CODES.ERR_CERT_NOT_YET_VALID: "certificate is not yet valid",
+    _CODES.ERR_CERT_HAS_EXPIRED: "certificate has expired",
+    _CODES.ERR_DEPTH_ZERO_SELF_SIGNED_CERT: "it is self-signed",
+    _CODES.ERR_SELF_SIGNED_CERT_IN_CHAIN: "its issuer is not trusted",
+    _CODES.ERR_UNABLE_TO_GET_ISSUER_CERT_LOCALLY: "its issuer is not trusted",
+    _CODES.ERR_INVALID_PURPOSE: "it is not meant for a server",
+}
+
+
+class TLSOpener:
+    """Opens links to one server, resuming its last session.
+
+    `links` makes the protocol for each ALPN name. The last is for a server that chooses none.
+    """
+
+    def __init__(
+        self,
+        reactor: Any,
+        dialer: Dialer,
+        context: SSL.Context,
+        server: Server,
+        links: Mapping[bytes, Callable[[], Any]],
+    ) -> None:
+        self.context = context
+        self.name = trust.certified_name(server)
+        self.links = links
+        self.session: SSL.Session | None = None
+        self._reactor = reactor
+        self._dialer = dialer
+        self._port = server.port
+
+    def __call__(self, address: str) -> Deferred[Link]:
+        handshake = _Handshake(self)
+        inner = Factory.forProtocol(lambda: handshake)
+        protocol = TLSMemoryBIOFactory(handshake, True, inner, self._reactor).buildProtocol(None)
+        connecting = self._dialer.connect(address, self._port, protocol)
+        return connecting.addCallback(lambda _: handshake.verified).addCallback(
+            lambda link: link.opened
+        )
+
+
+@implementer(IHandshakeListener, IOpenSSLClientConnectionCreator)
+class _Handshake(Protocol):
+    transport: Any
+
+    def __init__(self, opener: TLSOpener) -> None:
+        self.verified: Deferred[Any] = Deferred(lambda _: self.transport.abortConnection())
+        self._opener = opener
+        self._link: Protocol | None = None
+        self._refusal: TransportError | None = None
+        self._session_kept = False
+
+    def clientConnectionForTLS(self, tlsProtocol: Any) -> SSL.Connection:
+        opener = self._opener
+        connection = SSL.Connection(opener.context)
+        connection.set_verify(SSL.VERIFY_PEER, self._note_fault)
+        connection.set_alpn_protos(list(opener.links))
+        if not isinstance(opener.name, Address):  # RFC 6066 3
+            connection.set_tlsext_host_name(opener.name.encode())
+        if opener.session:
+            connection.set_session(opener.session)
+            opener.session = None  # a ticket is for one use (RFC 8446 C.4)
+        return connection
+
+    def connectionMade(self) -> None:
+        self.transport.setTcpNoDelay(True)
+
+    def handshakeCompleted(self) -> None:
+        try:
+            certificate = self.transport.getHandle().get_peer_certificate(as_cryptography=True)
+            trust.check_name(certificate, self._opener.name)
+        except Exception as error:
+            self._refusal = error if isinstance(error, TransportError) else trust.refusal(error)
+            self.transport.abortConnection()
+            return
+        links = self._opener.links
+        link = links.get(self.transport.negotiatedProtocol, list(links.values())[-1])()
+        self._link = link
+        link.makeConnection(self.transport)
+        self.verified.callback(link)
+
+    def dataReceived(self, data: bytes) -> None:
+        if self._link:
+            if not self._session_kept:  # TLS 1.3 sends its ticket after the handshake
+                self._session_kept = True
+                self._opener.session = self.transport.getHandle().get_session()
+            self._link.dataReceived(data)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        if self._link:
+            self._link.connectionLost(reason)
+        elif not self.verified.called:
+            failed = TransportError(f"TLS handshake failed: {describe(reason.value)}")
+            self.verified.errback(self._refusal or failed)
+
+    def _note_fault(self, _: object, certificate: object, code: int, depth: int, ok: int) -> bool:
+        if not ok:
+            self._refusal = trust.refusal(_FAULTS.get(code, f"X.509 error {code}"))
+        return bool(ok)
