@@ -1,6 +1,7 @@
 """The validator and the iterator on a test's clock, with replies altered on their way."""
 
 import time
+from random import Random
 
 import dns.message
 import dns.name
@@ -177,6 +178,36 @@ class ValidatorTests(IteratorCase):
             authoritative(m, "lab. 9 DNAME elsewhere.") if m.question[0].rdtype == A else refusal(m)
         )
         self.assertTrue(self.resolve().failed)
+
+    def test_damaged_replies_never_pass_for_something_else(self):
+        random, recorded = Random(0), {}
+        questions = [
+            (f"{name}.{zone}.lab", type)
+            for zone in ("nsec8", "hashed13", "nsec15")
+            for name, type in (("www", "A"), ("gone", "A"), ("x.hop", "TXT"), ("www.tree", "A"))
+        ]
+
+        def essence(found):
+            return found.rcode, {(r.name, r.type, r.data.lower()) for r in found.sections().answer}
+
+        expected = {question: essence(self.assertSecure(*question)) for question in questions}
+
+        def damage(message, host):
+            key = host, message.question[0].to_text(), message.edns
+            wire = bytearray(recorded.get(key) or self.real(message, host).to_wire())
+            recorded[key] = bytes(wire)
+            if random.random() < 0.3:
+                wire[random.randrange(2, len(wire))] ^= 1 << random.randrange(8)
+            return bytes(wire)
+
+        for host in self.net.servers:
+            self.net.servers[host] = lambda message, host=host: damage(message, host)
+        for question in questions * 10:
+            self.shelf.flush()
+            self.keys.flush()
+            found = self.resolve(*question)
+            if not found.failed:
+                self.assertEqual((found.security, essence(found)), (2, expected[question]))
 
     def test_no_ttl_outlives_its_signature_or_exceeds_the_signed_one(self):
         def inflate(response):

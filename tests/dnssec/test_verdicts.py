@@ -86,8 +86,7 @@ class VerdictTests(SynchronousTestCase):
         for zone, question, expected in cases:
             mine, peers = ask(ours, zone, question), ask(theirs, zone, question)
             self.assertEqual(verdict(mine), expected, f"{zone} {question}\n{mine}")
-            if not zone.endswith("16"):  # Debian's Unbound may be built without Ed448
-                self.assertEqual(verdict(peers), expected, f"{zone} {question}\n{peers}")
+            self.assertEqual(verdict(peers), expected, f"{zone} {question}\n{peers}")
             self.assertEqual(mine.rcode(), peers.rcode(), f"{zone} {question}")
             self.assertCountEqual(mine.answer, peers.answer, f"{zone} {question}")
 

@@ -77,7 +77,9 @@ class Chain:
             raise first
         return answer
 
-    async def governing(self, name: bytes, signers: Iterable[bytes], subject: str) -> Trust:
+    async def governing(
+        self, name: bytes, signers: Iterable[bytes], subject: tuple[bytes, int]
+    ) -> Trust:
         """The secure zone that signed data at a name, or the reason why it needs no signature."""
         anchors, insecure = self._world.anchors, self._world.insecure
         anchor, exempt = names.closest(name, anchors), names.closest(name, insecure)
@@ -94,7 +96,8 @@ class Chain:
                 raise Bogus(*problem.error) from None
             except Unavailable as problem:
                 raise Unavailable(*problem.error) from None
-            raise Bogus(ede.RRSIGS_MISSING, f"{subject} has no signature, but its zone is signed")
+            reason = f"{describe(*subject)} has no signature, but its zone is signed"
+            raise Bogus(ede.RRSIGS_MISSING, reason)
         signer = max(possible, key=len)
         try:
             trust = await self._trust(signer)
@@ -105,7 +108,7 @@ class Chain:
                 return end
             raise
         if trust.security is Security.UNCHECKED:
-            reason = f"{subject} is signed by {names.to_text(signer)}, which is not a zone"
+            reason = f"{describe(*subject)} is signed by {names.to_text(signer)}, which is no zone"
             raise Bogus(ede.DNSSEC_BOGUS, reason)
         return trust
 

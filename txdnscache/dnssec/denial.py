@@ -70,7 +70,7 @@ class Denial(ABC):
         """The closest ancestor that is shown to exist, and to be in this zone."""
 
     def no_name(self, name: bytes) -> Proof:
-        encloser, proof = self._closest(name)
+        encloser, proof = self._closest(name, None)
         if not self._absent(names.child(b"*", encloser)):
             raise _missing(f"no wildcard stands for {names.to_text(name)}")
         return proof
@@ -78,7 +78,7 @@ class Denial(ABC):
     def no_data(self, name: bytes, type: int) -> Proof:
         proof, types = Proof(), self._types(name)
         if types is None:
-            encloser, proof = self._closest(name)
+            encloser, proof = self._closest(name, type)
             types = self._types(names.child(b"*", encloser))
             if types is None:
                 if proof.secure:
@@ -99,11 +99,11 @@ class Denial(ABC):
             return proof
         raise _missing(f"the wildcard applies to {names.to_text(name)}")
 
-    def _closest(self, name: bytes) -> tuple[bytes, Proof]:
+    def _closest(self, name: bytes, type: int | None) -> tuple[bytes, Proof]:
         encloser = self._encloser(name)
         if encloser and encloser != name and (proof := self._absent(_next_closer(name, encloser))):
             return encloser, proof
-        raise _missing(f"{names.to_text(name)} is as the answer says")
+        raise _missing(f"there is no {describe(name, type) if type else names.to_text(name)}")
 
 
 class _Span(NamedTuple):

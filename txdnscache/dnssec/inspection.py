@@ -17,7 +17,7 @@ MAX_DENIALS = 24  # NSEC and NSEC3 sets of one zone that are read from one answe
 _DENIALS = (rrtype.NSEC, rrtype.NSEC3)
 _NEVER_WILD = (rrtype.SOA, rrtype.DNAME, rrtype.DS)  # RFC 4592 4
 
-Governing = Callable[[bytes, Iterable[bytes], str], Awaitable[Trust]]
+Governing = Callable[[bytes, Iterable[bytes], tuple[bytes, int]], Awaitable[Trust]]
 
 
 class Inspection:
@@ -143,7 +143,7 @@ class Inspection:
 
     async def _zone(self, name: bytes, type: int, signers: Iterable[bytes]) -> Trust:
         home = names.parent(name) if type == rrtype.DS else name
-        trust = await self._governing(home, signers, describe(name, type))
+        trust = await self._governing(home, signers, (name, type))
         if trust.security is Security.INSECURE:
             self.secure, self.error = False, self.error or trust.error
             self.lifetime = min(self.lifetime, trust.lifetime)
