@@ -1,7 +1,7 @@
 """What the server has done since it started."""
 
 from bisect import bisect_left
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 LATENCY_BOUNDS = (0.0001, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5)
@@ -32,4 +32,5 @@ class Counters:
     evictions: int = 0
     rcodes: Counter[int] = field(default_factory=Counter)
     drops: Counter[str] = field(default_factory=Counter)  # what was turned away, by reason
-    latency: Histogram = field(default_factory=Histogram)  # of replies; the hit path is not timed
+    # Of replies, by `Answer.source`. The hit path is not timed.
+    latency: defaultdict[str, Histogram] = field(default_factory=lambda: defaultdict(Histogram))

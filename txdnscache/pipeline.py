@@ -68,7 +68,7 @@ class Pipeline:
         self._config, self._files, self._plant = config, files, plant
         self._runtime = plant.cache.runtime
         self._policy = Policy().overridden(config.cache)
-        self.tenants: list[Tenant] = []
+        self.tenants: dict[Tenant, str] = {}  # and what `dump` calls their entries
         self.sources: dict[str, ISource] = {
             each.name: self._source(each) for each in config.upstream
         }
@@ -160,7 +160,8 @@ class Pipeline:
         owner = Owner(namespace, digest(namespace, origin, policy))
         stage = plant.copies.behind_cache(owner, policy, stage)
         stage = cached = CacheStage(cache, owner, policy, stage)
-        self.tenants.append(cached)
+        label = "the stub's servers" if stub else f'upstream "{upstream.name}"'
+        self.tenants[cached] = label
 
         if any(checks):
             stage = RejectionGate(rejections, stage)
@@ -168,9 +169,7 @@ class Pipeline:
         if unwanted:
             stage = FamilyGate(unwanted, synthetic_ttl(rule), stage)
         from_roots = upstream.recursive and not stub and not config.recursion.forward_first
-        return Route(
-            stage, "the stub's servers" if stub else f'upstream "{upstream.name}"', from_roots
-        )
+        return Route(stage, label, from_roots)
 
     def _validated(
         self, source: IStage, domains: DomainList | None, upstream: UpstreamConfig, stub: bool
@@ -202,10 +201,10 @@ class Pipeline:
         policy = self._policy.overridden(upstream.cache)
         return replace(policy, enabled=True, expire=True, min_ttl=0)
 
-    def _shelf(self, policy: Policy, *identity: object) -> Shelf:
-        namespace = digest(*identity)
+    def _shelf(self, policy: Policy, purpose: str, *identity: object) -> Shelf:
+        namespace = digest(purpose, *identity)
         shelf = Shelf(self._plant.cache, Owner(namespace, namespace), policy)
-        self.tenants.append(shelf)
+        self.tenants[shelf] = purpose
         return shelf
 
 

@@ -12,6 +12,7 @@ from twisted.internet.threads import deferToThreadPool
 from twisted.logger import Logger
 
 from txdnscache import __version__, process
+from txdnscache.admin.service import Admin
 from txdnscache.config import Config, load_config, parse_config
 from txdnscache.config.changes import applicable
 from txdnscache.engine import Engine
@@ -44,24 +45,29 @@ def build_service(
     a `Config`. `front` and `back` each take the next stage and return one that goes before it:
     ahead of everything, or behind the cache. Bad settings end the process with one line.
     """
+    file = None
     if callable(settings):
         load = settings
     elif isinstance(settings, Mapping):
         load = partial(parse_config, settings)
     else:
-        load = partial(load_config, os.path.abspath(settings))
+        file = os.path.abspath(settings)
+        load = partial(load_config, file)
     return own_process(
-        lambda runtime, inherited: DNSCacheService(load, runtime, front, back, inherited)
+        lambda runtime, inherited: DNSCacheService(load, runtime, front, back, inherited), file
     )
 
 
-def own_process(make: Callable[[Runtime, list[Inherited]], MultiService]) -> IService:
+def own_process(
+    make: Callable[[Runtime, list[Inherited]], "DNSCacheService"], config_file: str | None
+) -> IService:
     """Make a server, and fit the process and its service manager around it."""
     process.raise_descriptor_limit()
     process.prepare_for_jail()
     runtime = Runtime.real()
     try:
         service = make(runtime, inherited_sockets(first_environment()))
+        service.config_file = config_file
         if address := os.environ.get("NOTIFY_SOCKET"):
             Notifier(runtime.reactor, address).setServiceParent(service)
     except ConfigError as error:
@@ -85,6 +91,8 @@ class DNSCacheService(MultiService):
     ) -> None:
         super().__init__()
         self.runtime = runtime
+        self.started = runtime.clock.seconds()
+        self.config_file: str | None = None  # by which the command tells servers apart
         self._load = load
         self._screened = front is not None
         self._reloading = DeferredLock()
@@ -101,6 +109,7 @@ class DNSCacheService(MultiService):
             shared = Shared(runtime, config.server, self.admission, self.connections)
             for bound in self.sockets:
                 make_listener(bound, shared).setServiceParent(self._listeners)
+            Admin(self).setServiceParent(self)
         except ConfigError:
             self._close_sockets()
             raise

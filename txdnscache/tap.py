@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
 from msgspec.structs import replace
@@ -15,7 +16,7 @@ from txdnscache.config.schema import UpstreamConfig
 from txdnscache.config.values import Listen, Server
 from txdnscache.djbdns.service import JailedService
 from txdnscache.errors import ConfigError
-from txdnscache.service import build_service, own_process
+from txdnscache.service import DNSCacheService, own_process
 
 _T = TypeVar("_T")
 
@@ -26,7 +27,10 @@ class Options(usage.Options):
         " port 5300 and resolves from the root servers."
     )
     optFlags: ClassVar = [["djbdns", None, "Act as dnscache, set up by its environment."]]
-    optParameters: ClassVar = [["config", "c", None, "The configuration file (TOML)."]]
+    optParameters: ClassVar = [
+        ["config", "c", None, "The configuration file (TOML)."],
+        ["socket", None, None, "Where to put the control socket."],
+    ]
 
     def __init__(self) -> None:
         super().__init__()
@@ -48,16 +52,26 @@ class Options(usage.Options):
 
 def makeService(options: Options) -> IService:
     path = options["config"] and os.path.abspath(options["config"])
-    load = partial(_load, path, options["listen"], options["upstream"])
+    socket = Path(options["socket"]).absolute() if options["socket"] else None
+    load = partial(_load, path, options["listen"], options["upstream"], socket)
     if options["djbdns"]:
-        return own_process(partial(JailedService, load, bool(path), options.parent or {}))
-    return build_service(partial(load, {}))
+        return own_process(partial(JailedService, load, bool(path), options.parent or {}), path)
+    return own_process(
+        lambda runtime, inherited: DNSCacheService(partial(load, {}), runtime, inherited=inherited),
+        path,
+    )
 
 
 def _load(
-    path: str | None, listen: Sequence[str], servers: Sequence[str], defaults: Mapping[str, Any]
+    path: str | None,
+    listen: Sequence[str],
+    servers: Sequence[str],
+    socket: Path | None,
+    defaults: Mapping[str, Any],
 ) -> Config:
     config = parse_config(defaults) if path is None else load_config(path, defaults)
+    if socket:
+        config = replace(config, admin=replace(config.admin, socket=socket))
     if listen:
         server = _flag(
             "--listen", lambda: replace(config.server, listen=tuple(map(Listen, listen)))

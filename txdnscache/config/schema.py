@@ -182,6 +182,7 @@ class LocalConfig(Table, frozen=True):
 class AdminConfig(Table, frozen=True):
     socket: Path | None = None
     http: AdminAddress | None = None
+    http_names: tuple[Domain, ...] = ()
 
 
 class LogConfig(Table, frozen=True):

@@ -39,8 +39,8 @@ class Admission:
         self._cache = cache
         self._counters = cache.counters
         self._next = next
-        self._conduct = conduct or Conduct()
-        self.admits = self._conduct.admits
+        self.conduct = conduct or Conduct()
+        self.admits = self.conduct.admits
         self._clients = Clients()
         self._hits = hits.Hits(cache.store.shards, self._clients.accounts)
         self._config = ServerConfig()
@@ -94,7 +94,7 @@ class Admission:
 
     def resolve(self, packet: bytes, peer: Peer, send: Send) -> None:
         """`receive`, without trying the hit path."""
-        counters, conduct, now = self._counters, self._conduct, self._now()
+        counters, conduct, now = self._counters, self.conduct, self._now()
         counters.queries += 1
         request = parse(packet)
         if request is None:
@@ -146,7 +146,7 @@ class Admission:
         self.pending.pop(id(exchange), None)
         if isinstance(outcome, Failure):
             if outcome.check(CancelledError):
-                outcome = self._conduct.displaced(exchange[1])
+                outcome = self.conduct.displaced(exchange[1])
             else:
                 outcome = internal_error(exchange[1], outcome, self._runtime.complaints)
         self._reply(outcome, exchange)
@@ -160,7 +160,7 @@ class Admission:
             counters = self._counters
             counters.rcodes[answer.rcode] += 1
             counters.negative += answer.negative
-            counters.latency.add(self._now() - began)
+            counters.latency[answer.source].add(self._now() - began)
         send(reply)
         if transcript:
             transcript.end(answer, reply)

@@ -17,7 +17,7 @@ from zope.interface import implementer
 from txdnscache.net.http2 import MAX_HEADERS, Headers, HTTP2Protocol
 from txdnscache.server.conduct import Peer
 from txdnscache.server.connections import Connections
-from txdnscache.server.doh import Handler, Request, Response, refusal
+from txdnscache.server.doh import Request, Response, refusal
 from txdnscache.wire.header import MAX_MESSAGE
 
 MAX_HELD = 2**18  # bytes of one connection's unfinished requests and unread responses
@@ -26,12 +26,14 @@ SLICE = 2048  # bytes of input between two looks at whether the client still rea
 
 _HTTP2_PREFACE = b"PRI "
 
+Handle = Callable[[Request, Peer, Callable[[Response], None]], None]
+
 
 class HTTPFactory(Factory["_Client"]):
     noisy = False
 
-    def __init__(self, handler: Handler, connections: Connections, scheme: str) -> None:
-        self._arguments = handler, connections, scheme
+    def __init__(self, handle: Handle, connections: Connections, scheme: str) -> None:
+        self._arguments = handle, connections, scheme
 
     def buildProtocol(self, addr: IAddress | None) -> "_Client":
         return _Client(*self._arguments)
@@ -43,9 +45,9 @@ class _Client(Protocol):
 
     transport: Any
 
-    def __init__(self, handler: Handler, connections: Connections, scheme: str) -> None:
+    def __init__(self, handle: Handle, connections: Connections, scheme: str) -> None:
         self.pending = 0
-        self._handler = handler
+        self._handle = handle
         self._connections = connections
         self._scheme = scheme
         self._http: _HTTP1 | _HTTP2 | None = None
@@ -75,7 +77,7 @@ class _Client(Protocol):
                 self._feed()
 
         self.pending += 1
-        self._handler.handle(request, self._peer, finish)
+        self._handle(request, self._peer, finish)
 
     def finish(self) -> None:
         """Close once everything has been written."""

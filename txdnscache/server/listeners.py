@@ -66,7 +66,7 @@ def _tls(bound: Bound, shared: Shared) -> IService:
 
 def _http(bound: Bound, shared: Shared) -> IService:
     handler, scheme = Handler(shared.admission, bound.listen.path), bound.listen.scheme
-    factory: Factory[Any] = HTTPFactory(handler, shared.connections, scheme)
+    factory: Factory[Any] = HTTPFactory(handler.handle, shared.connections, scheme)
     if scheme == "https":
         factory = secured(factory, shared.runtime, shared.config, [HTTP2, HTTP1])
     return StreamListener(shared.runtime.reactor, bound.socket, factory)

@@ -28,7 +28,7 @@ def open_sockets(config: ServerConfig, inherited: Sequence[Inherited] = ()) -> l
     """What was inherited, and the rest of what is configured: all or none. Raises ConfigError."""
     opened, unbound = assign(inherited, config)
     if config.listen is None and not inherited:
-        unbound = _with_schemes(DEFAULT_LISTEN)
+        unbound = addresses(config)
     with ExitStack() as undo:
         for sock, _ in opened:
             undo.enter_context(sock).setblocking(False)
@@ -42,6 +42,11 @@ def open_sockets(config: ServerConfig, inherited: Sequence[Inherited] = ()) -> l
             opened.append(Bound(sock, describe(sock, listen.scheme, listen.path)))
         undo.pop_all()
     return opened
+
+
+def addresses(config: ServerConfig) -> list[Listen]:
+    """Where to listen if nothing is inherited."""
+    return _with_schemes(DEFAULT_LISTEN if config.listen is None else config.listen)
 
 
 def assign(

@@ -1,0 +1,113 @@
+"""The metrics, the health check and the status page."""
+
+import http.client
+import os
+import re
+import socket
+
+from prometheus_client.parser import text_string_to_metric_families
+from twisted.internet.threads import deferToThread
+
+from tests.admin.base import AdminCase
+from tests.support.lab import forwarding_to, free_port, program
+from txdnscache.errors import ConfigError
+
+ODD_NAME = r'<img src=x>"\{}'
+
+
+class WebTests(AdminCase):
+    def serve_http(self, more=""):
+        self.http = free_port()
+        settings = forwarding_to(
+            self.upstream, more=f'admin.http = "127.0.0.1:{self.http}"\n{more}'
+        )
+        self.serve(f"{settings}name = '{ODD_NAME}'")
+
+    def get(self, path, method="GET", **headers):
+        def fetch():
+            connection = http.client.HTTPConnection("127.0.0.1", self.http, timeout=10)
+            try:
+                connection.request(method, path, headers=headers)
+                response = connection.getresponse()
+                return response.status, response.read().decode()
+            finally:
+                connection.close()
+
+        return deferToThread(fetch)
+
+    async def samples(self):
+        families = text_string_to_metric_families((await self.get("/metrics"))[1])
+        return {
+            (sample.name.removeprefix("txdnscache_"), *sample.labels.values()): sample.value
+            for family in families
+            for sample in family.samples
+        }
+
+    async def test_metrics_are_exact(self):
+        self.serve_http()
+        for _ in range(7):
+            await self.ask("www.example")
+        samples = await self.samples()
+        for key, value in {
+            ("queries_total",): 7,
+            ("cache_hits_total",): 6,
+            ("cache_misses_total",): 1,
+            ("stale_answers_total",): 0,
+            ("replies_total", "NOERROR"): 7,
+            ("drops_total", "rate_limit"): 0,
+            ("cache_entries",): 1,
+            ("upstream_up", self.upstream.address, ODD_NAME): 1,
+            ("reply_seconds_bucket", "+Inf", ODD_NAME): 1,
+            ("reply_seconds_count", ODD_NAME): 1,
+        }.items():
+            self.assertEqual((key, samples[key]), (key, value))
+        self.assertGreater(samples["upstream_rtt_seconds", self.upstream.address, ODD_NAME], 0)
+
+    async def test_processes_that_share_the_port_label_their_metrics(self):
+        self.serve_http("server.reuse_port = true")
+        self.assertIn(
+            ("queries_total", str(self.lab.path / f"{self.port}.sock")), await self.samples()
+        )
+
+    async def test_only_our_own_host_names_are_served(self):
+        self.serve_http('admin.http_names = ["dns.example"]')
+        for path in ("/", "/stats.json", "/metrics"):
+            for host in ("localhost:80", "[::1]:9153", "192.0.2.1", "DNS.example.:1"):
+                self.assertEqual((await self.get(path, host=host))[0], 200)
+            for host in ("other.example", "127.0.0.1.example", "localhost.example", "", "[::1"):
+                self.assertEqual((await self.get(path, host=host))[0], 403)
+        self.assertEqual(await self.get("/healthz", host="other.example"), (200, "ok\n"))
+
+    async def test_nothing_else_is_served(self):
+        self.serve_http()
+        self.assertEqual((await self.get("/", "POST"))[0], 405)
+        self.assertEqual((await self.get("/status.html"))[0], 404)
+        self.assertEqual(await self.get("/", "HEAD"), (200, ""))
+        self.assertNotRegex((await self.get("/"))[1], r"(src|href)=\W?(http|//)")
+
+    def test_a_busy_port_stops_the_start_and_leaves_no_socket(self):
+        port = self.lab.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
+        error = self.assertRaises(ConfigError, self.make, f'admin.http = "127.0.0.1:{port}"')
+        self.assertIn("admin.http: cannot listen", str(error))
+        self.assertEqual(list(self.lab.path.glob("*.sock")), [])
+
+    async def test_chromium_shows_live_figures(self):
+        browser = [
+            program("chromium"),
+            *["--no-sandbox"] * (os.geteuid() == 0),
+            *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+            *("--disable-background-networking", "--disable-component-update", "--no-proxy-server"),
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+            f"--user-data-dir={self.lab.path / 'profile'}",
+            *("--enable-logging=stderr", "--virtual-time-budget=3500", "--dump-dom"),
+        ]
+        self.serve_http()
+        for _ in range(4):
+            await self.ask("www.example")
+        result = await deferToThread(self.lab.run, *browser, f"http://127.0.0.1:{self.http}/")
+        page = re.sub(r"(?s)<script>.*</script>", "", result.stdout)
+        self.assertNotIn("CONSOLE", result.stderr)
+        self.assertIn(">live<", page)
+        self.assertIn("75.0% since the start", page)
+        self.assertIn("<td>&lt;img src=x&gt;", page)
+        self.assertRegex(page, r'id="rate-plot".*class="line" d="M[\d.]+,1L')

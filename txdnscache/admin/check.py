@@ -1,0 +1,55 @@
+"""`txdnscache check`: all that a start does, short of binding a port or opening the cache file."""
+
+import socket
+from contextlib import ExitStack
+
+from twisted.logger import LogEvent, LogLevel, formatEvent, globalLogPublisher
+
+from txdnscache.admin import claim
+from txdnscache.config import Config, load_config
+from txdnscache.engine import Engine
+from txdnscache.errors import ConfigError
+from txdnscache.runtime import Runtime
+from txdnscache.server import sockets
+from txdnscache.server.admission import Admission
+from txdnscache.server.connections import Connections
+from txdnscache.server.listeners import Shared, make_listener
+
+
+def check(file: str) -> list[str]:
+    """The warnings that a start would log. Raises ConfigError."""
+    warnings = []
+
+    def observe(event: LogEvent) -> None:
+        if event["log_level"] >= LogLevel.warn:
+            warnings.append(formatEvent(event))
+
+    with ExitStack() as undo:
+        globalLogPublisher.addObserver(observe)  # type: ignore[arg-type]
+        undo.callback(globalLogPublisher.removeObserver, observe)  # type: ignore[arg-type]
+        config = load_config(file)
+        _construct(config, undo)
+    # Only warnings, since a service manager may make these directories at the start.
+    for key, path in (("admin.socket", config.admin.socket), ("cache.file", config.cache.file)):
+        if path and not path.parent.is_dir():
+            warnings.append(f"{key}: the directory {path.parent} does not exist")
+    return list(dict.fromkeys(warnings))
+
+
+def _construct(config: Config, undo: ExitStack) -> None:
+    """Nothing is started, so nothing is sent and the cache file stays shut."""
+    if config.admin.socket:
+        try:
+            claim.check_path(config.admin.socket)
+        except OSError as error:
+            raise ConfigError(f"control socket {config.admin.socket}: {error.strerror}") from None
+    runtime = Runtime.real()
+    undo.callback(runtime.close)
+    listening = sockets.addresses(config.server)
+    engine = Engine(config, runtime, listening)
+    admission = Admission(runtime, engine.cache, engine)
+    connections = Connections(runtime.clock, engine.cache.counters, 0)
+    shared = Shared(runtime, config.server, admission, connections)
+    unbound = undo.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+    for listen in listening:
+        make_listener(sockets.Bound(unbound, listen), shared)

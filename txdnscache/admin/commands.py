@@ -1,0 +1,100 @@
+"""What can be asked on the control socket, and how each request is carried out."""
+
+from collections.abc import Awaitable, Callable
+
+from msgspec import Struct
+from twisted.internet.defer import maybeDeferred
+from twisted.logger import Logger
+
+from txdnscache.admin import dump, explain, snapshot
+from txdnscache.admin.snapshot import Data, Server
+from txdnscache.config.values import Address
+from txdnscache.wire import names, text
+from txdnscache.wire.addresses import address_of
+from txdnscache.wire.query import Query
+from txdnscache.wire.records import MAX_TTL
+
+Emit = Callable[[list[Data]], Awaitable[None]]  # sends rows ahead of the result
+
+_log = Logger(namespace="txdnscache")
+
+
+class Command(Struct, tag_field="command", tag=str.lower, forbid_unknown_fields=True):
+    async def run(self, server: Server, emit: Emit) -> Data:
+        """Raises ValueError for a bad argument, and ConfigError for a bad configuration."""
+        raise NotImplementedError
+
+
+class Identify(Command):
+    async def run(self, server: Server, emit: Emit) -> Data:
+        return snapshot.identity(server)
+
+
+class Stats(Command):
+    async def run(self, server: Server, emit: Emit) -> Data:
+        return snapshot.snapshot(server)
+
+
+class Explain(Command):
+    name: str
+    type: str = "A"
+    client: str | None = None
+    no_cache: bool = False
+    do: bool = False
+    cd: bool = False
+
+    async def run(self, server: Server, emit: Emit) -> Data:
+        query = Query(
+            names.from_text(self.name),
+            text.type_from_text(self.type),
+            self.do,
+            self.cd,
+            client=None if self.client is None else str(address_of(Address(self.client))),
+            min_lifetime=MAX_TTL if self.no_cache else 0,
+        )
+        return await explain.explain(server, query)
+
+
+class _Selection(Command):
+    """A name, a subtree or, without a name, everything."""
+
+    name: str | None = None
+    subtree: bool = False
+
+    def selected(self) -> tuple[bytes, bool]:
+        if self.name is None:
+            return names.ROOT, True
+        return names.from_text(self.name), self.subtree
+
+
+class Dump(_Selection):
+    async def run(self, server: Server, emit: Emit) -> Data:
+        count = 0
+        for rows in dump.slices(server.engine, *self.selected()):
+            count += len(rows)
+            await emit(rows)
+        return {"count": count}
+
+
+class Flush(_Selection):
+    async def run(self, server: Server, emit: Emit) -> Data:
+        name, subtree = self.selected()
+        count = await maybeDeferred(server.engine.flush, name, subtree)
+        where = names.to_text(name) + " and below" * subtree
+        _log.info("Flushed {count} entries: {where}", count=count, where=where)
+        return {"flushed": count}
+
+
+class Reset(Command):
+    async def run(self, server: Server, emit: Emit) -> Data:
+        count = await maybeDeferred(server.engine.reset)
+        _log.info("Reset the upstreams, and flushed {count} entries", count=count)
+        return {"flushed": count}
+
+
+class Reload(Command):
+    async def run(self, server: Server, emit: Emit) -> Data:
+        return {"need_restart": await server.reload()}
+
+
+AnyCommand = Identify | Stats | Explain | Dump | Flush | Reset | Reload

@@ -1,0 +1,189 @@
+"""The results of commands, for people."""
+
+import shutil
+import textwrap
+from collections.abc import Iterator, Sequence
+
+from txdnscache.admin.remote import Data
+
+_SECTIONS = ("answer", "authority", "additional")
+_EVENTS = {"cached": "cache", **dict.fromkeys(("lame", "nxdomain", "nodata"), "reply")}
+_SOURCES = {
+    "cache": "from the cache",
+    "stale": "from the cache, stale",
+    "local": "from local data",
+    "blocked": "blocked by a rule",
+    "filtered": "filtered by ip_strategy",
+    "rejected": "rejected by a rule's address check",
+    "validator": "from the DNSSEC validator",
+    None: "from the server itself",
+}
+_VERDICTS = {
+    "unchecked": "not validated",
+    "insecure": "insecure: no chain of signatures leads to it",
+    "secure": "secure",
+    "bogus": "bogus: it failed validation",
+}
+
+
+def stats(figures: Data) -> Iterator[str]:
+    lookups = figures["hits"] + figures["misses"]
+    ratio = f" ({figures['hits'] / lookups:.1%})" if lookups else ""
+    limit = f" of {figures['max_entries']:,}" if figures["max_entries"] else ""
+    fill = f"{_size(figures['bytes'])} of {_size(figures['max_bytes'])}"
+    yield f"txdnscache {figures['version']}, pid {figures['pid']}, up {_span(figures['uptime'])}"
+    yield ""
+    yield from _table(
+        [
+            ("config", figures["config"] or "no file"),
+            ("listening", ", ".join(figures["listen"])),
+            ("queries", f"{figures['queries']:,}"),
+            ("hits", f"{figures['hits']:,}{ratio}"),
+            *(
+                (key, f"{figures[key]:,}")
+                for key in ("misses", "stale", "negative", "blocked", "rejected", "prefetches")
+            ),
+            ("replies", _counts(figures["rcodes"])),
+            ("drops", _counts(figures["drops"])),
+            ("entries", f"{figures['entries']:,}{limit}, in {fill}"),
+            *((key, f"{figures[key]:,}") for key in ("evictions", "pending", "connections")),
+        ]
+    )
+    rows = [
+        (
+            name,
+            each["server"],
+            "down" if not each["up"] else "up" if each["queries"] else "untried",
+            "-" if each["rtt"] is None else f"{1000 * each['rtt']:.1f} ms",
+            f"{each['queries']:,}",
+            f"{each['failures']:,}",
+        )
+        for name, servers in figures["upstreams"].items()
+        for each in servers
+    ]
+    if rows:
+        yield ""
+        yield from _table([("upstream", "server", "state", "rtt", "queries", "failures"), *rows])
+
+
+def explain(story: Data) -> Iterator[str]:
+    width = shutil.get_terminal_size((1000, 0)).columns
+    yield f"{story['name']} {story['type']}, asked by {story['client'] or 'the server itself'}"
+    yield ""
+    for step in story["steps"]:
+        lead = f"{step['ms']:7.1f} ms  {_EVENTS.get(step['event'], step['event']):9}"
+        room = max(width - len(lead), 40)
+        for line in textwrap.wrap(
+            step["text"], room, break_long_words=False, break_on_hyphens=False
+        ):
+            yield lead + line
+            lead = " " * len(lead)
+    if story["omitted_steps"]:
+        yield f"... and {story['omitted_steps']} more steps"
+    if story["steps"]:
+        yield ""
+    source = _SOURCES.get(story["source"], f'from "{story["source"]}"')
+    reply = _outcome(story) if story["rcode"] else "none is sent"
+    rows = [("reply", f"{reply}, {source}, after {story['ms']:.1f} ms")]
+    if story["error"]:
+        rows.append(("why", _error(story["error"])))
+    verdict = _VERDICTS[story["dnssec"]]
+    if story["dnssec"] != "unchecked" and story["source"] in ("cache", "stale"):
+        verdict += " (as stored; --no-cache shows the chain)"
+    rows.append(("dnssec", verdict))
+    for section in _SECTIONS:
+        rows += [("" if n else section, record) for n, record in enumerate(story[section])]
+    yield from _table(rows)
+
+
+def entry(row: Data) -> Iterator[str]:
+    """A comment on the entry, then its records as in a zone file."""
+    if row["ttl"] is None:
+        life = "fresh until evicted"
+    elif row["state"] == "fresh":
+        life = f"fresh for {_span(row['ttl'])}"
+    else:
+        life = f"stale for {_span(-row['ttl'])}"
+    notes = [
+        row["owner"],
+        life,
+        f"age {_span(row['age'])}",
+        row["negative"] and f"negative: {_outcome(row)}",
+        row["dnssec"] != "unchecked" and row["dnssec"],
+        row["do"] and "DO",
+        row["cd"] and "CD",
+        row["subnet"] and f"for {row['subnet']}",
+        row["error"] and _error(row["error"]),
+    ]
+    yield f"; {row['name']} {row['type']}: {', '.join(filter(None, notes))}"
+    for section in _SECTIONS:
+        yield from row[section]
+
+
+def dump(result: Data) -> Iterator[str]:
+    yield f"; {_entries(result['count'])}"
+
+
+def flush(result: Data) -> Iterator[str]:
+    yield f"Flushed {_entries(result['flushed'])}."
+
+
+def reset(result: Data) -> Iterator[str]:
+    yield f"Flushed {_entries(result['flushed'])}. Upstreams will be connected afresh."
+
+
+def reload(result: Data) -> Iterator[str]:
+    yield "Reloaded."
+    if result["need_restart"]:
+        yield f"These changes need a restart: {', '.join(result['need_restart'])}"
+
+
+def check(result: Data) -> Iterator[str]:
+    yield from (f"warning: {warning}" for warning in result["warnings"])
+    yield f"{result['config']}: OK"
+
+
+def printable(line: str) -> str:
+    """With nothing that a terminal would take for a command."""
+    return (
+        line
+        if line.isprintable()
+        else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
+    )
+
+
+def _outcome(answer: Data) -> str:
+    nodata = answer["negative"] and answer["rcode"] == "NOERROR"
+    return "NOERROR (NODATA)" if nodata else str(answer["rcode"])
+
+
+def _error(error: Data) -> str:
+    return f"{error['text'] or error['meaning']} (extended error {error['code']})"
+
+
+def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        yield "  ".join(map(str.ljust, row, widths)).rstrip()
+
+
+def _counts(counts: dict[str, int]) -> str:
+    return ", ".join(f"{name} {count:,}" for name, count in counts.items() if count) or "0"
+
+
+def _entries(count: int) -> str:
+    return "1 entry" if count == 1 else f"{count:,} entries"
+
+
+def _size(size: int) -> str:
+    power = min(max(size.bit_length() - 1, 0) // 10, 3)
+    return f"{size / 1024**power:.1f} {'_KMG'[power]}B" if power else f"{size} bytes"
+
+
+def _span(seconds: float) -> str:
+    minutes, seconds = divmod(int(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    days, hours = divmod(hours, 24)
+    if days or hours:
+        return f"{days}d {hours}h" if days else f"{hours}h {minutes}m"
+    return f"{minutes}m {seconds}s" if minutes else f"{seconds}s"

@@ -1,0 +1,51 @@
+"""The cache's entries as plain data, a few at a time."""
+
+import math
+from collections.abc import Iterator
+
+from txdnscache.admin.explain import describe
+from txdnscache.admin.snapshot import Data
+from txdnscache.cache import entries
+from txdnscache.cache.entries import Entry
+from txdnscache.cache.store import keys_under
+from txdnscache.engine import Engine
+from txdnscache.wire import names, text
+
+SLICE = 32  # records put into words before the reactor gets a turn
+
+
+def slices(engine: Engine, name: bytes, subtree: bool) -> Iterator[list[Data]]:
+    """The entries that can still be served. The cache may change between slices."""
+    store, everything = engine.cache.store, subtree and name == names.ROOT
+    for shard in filter(None, store.shards):
+        rows: list[Data] = []
+        work = 0
+        for key in list(shard) if everything else keys_under(shard, name, subtree):
+            for entry in entries.read(store.bucket(key) or bytearray()):
+                work += 1 + entry.answers + entry.authorities + entry.additionals
+                if row := _row(engine, key, entry):
+                    rows.append(row)
+            if work >= SLICE:
+                yield rows
+                rows, work = [], 0
+        yield rows
+
+
+def _row(engine: Engine, key: bytes, entry: Entry) -> Data | None:
+    now, tenant = engine.runtime.clock.seconds(), engine.cache.tenant(entry.namespace, entry.route)
+    if not (tenant and tenant.policy.keeps(entry, now)):
+        return None
+    query, (subnet, scope) = entries.query_of(key), entry.subnet()
+    return {
+        "name": names.to_text(query.name),
+        "type": text.type_text(query.type),
+        "owner": engine.pipeline.tenants[tenant],
+        "internal": bool(key[-1] & entries.SHELVED),
+        "state": "fresh" if now < entry.expires else "stale",
+        "age": int(now - entry.stored),
+        "ttl": None if entry.expires == math.inf else math.ceil(entry.expires - now),
+        "do": query.dnssec_ok,
+        "cd": query.checking_disabled,
+        "subnet": str(subnet.cut(scope)) if subnet else None,
+        **describe(entry.answer_at(query.name, now)),
+    }

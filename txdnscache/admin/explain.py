@@ -1,0 +1,100 @@
+"""Why this answer? One query goes through the real pipeline, and what happens to it is noted."""
+
+from dns.edns import EDECode
+from twisted.internet.interfaces import IReactorTime
+from twisted.python.failure import Failure
+
+from txdnscache.admin.snapshot import Data, Server
+from txdnscache.interfaces import deferred, internal_error
+from txdnscache.server.conduct import Conduct, Peer
+from txdnscache.wire import header, names, text
+from txdnscache.wire.addresses import address_of
+from txdnscache.wire.answer import Answer, Sections
+from txdnscache.wire.ede import ExtendedError
+from txdnscache.wire.query import Query
+from txdnscache.wire.request import Request
+
+MAX_STEPS = 500
+LOCAL_CLIENTS = ("127.0.0.1", "::1")
+CLIENT_PORT = 49152
+
+
+class _Steps:
+    """A `Trace`. It may outlive the explanation, in a refresh that goes on."""
+
+    def __init__(self, clock: IReactorTime) -> None:
+        self.noted: list[Data] = []
+        self.omitted = 0
+        self._clock = clock
+        self._started = clock.seconds()
+
+    def __call__(self, event: str, template: str, /, **fields: object) -> None:
+        if len(self.noted) < MAX_STEPS:
+            words = template.format(**fields) if fields else template
+            self.noted.append({"ms": self.elapsed(), "event": event, "text": words})
+        else:
+            self.omitted += 1
+
+    def elapsed(self) -> float:
+        return round(1000 * (self._clock.seconds() - self._started), 1)
+
+
+async def explain(server: Server, query: Query) -> Data:
+    """Without a client, the query is taken to come from this machine."""
+    config, steps = server.engine.config.server, _Steps(server.runtime.clock)
+    client = query.client or next((c for c in LOCAL_CLIENTS if _allowed(server, c)), None)
+    query = query._replace(client=client, trace=steps)
+    answer = _turned_away(server, query, steps)
+    if answer is None:
+        try:
+            answer = await deferred(server.engine.resolve(query))
+        except Exception:
+            answer = internal_error(query, Failure(), server.runtime.complaints)
+    if config.hide_ttl and answer.ttl_offsets:
+        steps("server", "server.hide_ttl sets every TTL in the reply to 0")
+        answer = answer.clamped(0, 0)
+    return {
+        "name": names.to_text(query.name),
+        "type": text.type_text(query.type),
+        "client": client,
+        "steps": list(steps.noted),
+        "omitted_steps": steps.omitted,
+        "ms": steps.elapsed(),
+        "source": answer.source or None,
+        **describe(answer),
+        **({"rcode": None} if answer is Conduct.SILENCE else {}),
+    }
+
+
+def describe(answer: Answer) -> Data:
+    sections = zip(Sections._fields, answer.sections(), strict=True)
+    return {
+        "rcode": text.rcode_text(answer.rcode),
+        "negative": answer.negative,
+        "dnssec": answer.security.name.lower(),
+        "error": _error(answer.error) if answer.error else None,
+        **{name: [text.record_text(record) for record in records] for name, records in sections},
+    }
+
+
+def _error(error: ExtendedError) -> Data:
+    meaning = EDECode.to_text(error.code).replace("_", " ").lower()
+    return {**error._asdict(), "meaning": meaning}
+
+
+def _allowed(server: Server, client: str) -> bool:
+    listed = any(address_of(client) in network for network in server.engine.config.server.allow)
+    return listed and server.admission.conduct.admits(Peer(client, CLIENT_PORT, "udp"))
+
+
+def _turned_away(server: Server, query: Query, steps: _Steps) -> Answer | None:
+    """What admission would say in place of the pipeline, if anything."""
+    conduct = server.admission.conduct
+    if query.client and not _allowed(server, query.client):
+        steps("server", "{client} may not ask this server; see server.allow", client=query.client)
+        return conduct.stranger(query)
+    request = Request(0, header.RD, name=query.name, type=query.type)
+    answer = conduct.screen(request, query, Peer(query.client or "", CLIENT_PORT, "udp"))
+    if answer:
+        steps("server", "the server answers such a query itself, without a lookup")
+    return answer

@@ -1,0 +1,87 @@
+"""A snapshot in Prometheus's terms."""
+
+from collections.abc import Iterator, Mapping
+from itertools import accumulate
+
+from prometheus_client import generate_latest
+from prometheus_client.metrics_core import Metric
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
+
+from txdnscache.admin.snapshot import TOTALS, Data
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_OF_THE_CACHE = {"hits", "misses", "prefetches", "evictions"}
+_RENAMED = {"stale": "stale_answers", "negative": "negative_answers"}
+_GAUGES = (
+    ("entries", "cache_entries", "Entries in the cache"),
+    ("bytes", "cache_bytes", "Memory that the entries take"),
+    ("max_bytes", "cache_max_bytes", "The cache's budget"),
+    ("pending", "pending_queries", "Queries that wait for an answer"),
+    ("connections", "connections", "Open connections from clients"),
+    ("uptime", "uptime_seconds", "Time since the start"),
+)
+_HEALTH = (
+    ("up", "upstream_up", "gauge", "Whether the server is taken to be working"),
+    ("rtt", "upstream_rtt_seconds", "gauge", "The server's smoothed round-trip time"),
+    ("queries", "upstream_queries", "counter", "Queries sent to the server"),
+    ("failures", "upstream_failures", "counter", "Queries that the server failed"),
+)
+
+_Samples = list[tuple[dict[str, str], float]]
+
+
+def exposition(figures: Data, labels: Mapping[str, str]) -> bytes:
+    """The text that Prometheus scrapes, with `labels` on every sample."""
+    return generate_latest(_Figures(figures, labels))
+
+
+class _Figures(Collector):
+    def __init__(self, figures: Data, labels: Mapping[str, str]) -> None:
+        self._figures = figures
+        self._labels = dict(labels)
+
+    def collect(self) -> Iterator[Metric]:
+        figures, family = self._figures, self._family
+        yield family("build_info", "gauge", "The version", [({"version": figures["version"]}, 1)])
+        for key, meaning in TOTALS.items():
+            name = f"cache_{key}" if key in _OF_THE_CACHE else _RENAMED.get(key, key)
+            yield family(name, "counter", meaning, [({}, figures[key])])
+        for key, name, label, meaning in (
+            ("rcodes", "replies", "rcode", "Replies to clients"),
+            ("drops", "drops", "reason", "Messages and connections that were turned away"),
+        ):
+            yield family(
+                name, "counter", meaning, [({label: k}, n) for k, n in figures[key].items()]
+            )
+        for key, name, meaning in _GAUGES:
+            yield family(name, "gauge", meaning, [({}, figures[key])])
+        for key, name, kind, meaning in _HEALTH:
+            samples = [
+                ({"upstream": upstream, "server": health["server"]}, health[key])
+                for upstream, servers in figures["upstreams"].items()
+                for health in servers
+                if health[key] is not None
+            ]
+            yield family(name, kind, meaning, samples)
+        yield self._latency()
+
+    def _family(self, name: str, kind: str, meaning: str, samples: _Samples) -> Metric:
+        metric = Metric(f"txdnscache_{name}", meaning, kind)
+        for labels, value in samples:
+            suffix = "_total" if kind == "counter" else ""
+            metric.add_sample(metric.name + suffix, self._labels | labels, value)
+        return metric
+
+    def _latency(self) -> Metric:
+        meaning = "Time from query to reply, by the answer's source. The hit path is not timed"
+        metric = Metric("txdnscache_reply_seconds", meaning, "histogram")
+        bounds = [*map(floatToGoString, self._figures["latency_bounds"]), "+Inf"]
+        for source, times in self._figures["latency"].items():
+            labels = self._labels | {"source": source}
+            for bound, count in zip(bounds, accumulate(times["counts"]), strict=True):
+                metric.add_sample(f"{metric.name}_bucket", labels | {"le": bound}, count)
+            metric.add_sample(f"{metric.name}_count", labels, sum(times["counts"]))
+            metric.add_sample(f"{metric.name}_sum", labels, times["seconds"])
+        return metric

@@ -1,0 +1,143 @@
+"""The command's end of the control socket. It imports little, so that the command starts fast."""
+
+import json
+import os
+import socket
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from txdnscache.admin import places
+from txdnscache.errors import Error
+
+PATIENCE = 300.0  # for each line of a response; a reload may have large lists to read
+GREETING_PATIENCE = 5.0
+
+Data = dict[str, Any]
+
+
+class CommandError(Error):
+    status = 1
+
+
+class UsageError(CommandError):
+    status = 2
+
+
+class NoServer(CommandError):
+    status = 3
+
+
+class Running(NamedTuple):
+    path: Path
+    identity: Data  # empty if it is too busy to say
+
+    def __str__(self) -> str:
+        about = [*self.identity.get("listen", [])[:1], self.identity.get("config")]
+        about = [f"pid {self.identity['pid']}", *about] if self.identity else ["not responding"]
+        return f"--socket {self.path} ({', '.join(filter(None, about))})"
+
+
+def converse(
+    path: Path, request: Mapping[str, object], patience: float = PATIENCE
+) -> Iterator[Data]:
+    """The rows of the response, and last its result. Raises CommandError."""
+    try:
+        with socket.socket(socket.AF_UNIX) as sock, sock.makefile("rb") as lines:
+            sock.settimeout(patience)
+            sock.connect(str(path))
+            sock.sendall(json.dumps(request).encode() + b"\n")
+            for line in lines:
+                match json.loads(line):
+                    case {"error": problem, "usage": usage}:
+                        raise (UsageError if usage else CommandError)(problem)
+                    case {"row": _} as message:
+                        yield message
+                    case {"result": _} as message:
+                        yield message
+                        return
+                    case _:
+                        break
+    except (FileNotFoundError, ConnectionRefusedError) as error:
+        raise NoServer(f"no server is running at {path}") from error
+    except OSError as error:
+        raise NoServer(f"{path}: {error.strerror or error}") from error
+    except ValueError:
+        pass
+    raise NoServer(f"{path}: the server broke off its response")
+
+
+def ask(path: Path, request: Mapping[str, object], patience: float = PATIENCE) -> Data:
+    result: Data = list(converse(path, request, patience))[-1]["result"]
+    return result
+
+
+def find(config: str | None) -> tuple[Path, list[Running]]:
+    """The socket of the server that is meant, and the others that were passed over.
+
+    Raises CommandError.
+    """
+    own = [directory for directory in places.own_directories() if places.is_private(directory)]
+    if config:
+        return _of_file(os.path.abspath(config), own), []
+    found = _running(own) or _running(places.unit_directories())
+    if not found:
+        where = " or ".join(map(str, places.own_directories()))
+        raise NoServer(f"no server is running with a socket in {where}; try --config or --socket")
+    usual = [each for each in found if each.path.stem.partition("-")[0] == str(places.DEFAULT_PORT)]
+    chosen = _only(usual if len(usual) == 1 else found)
+    return chosen.path, [each for each in found if each is not chosen]
+
+
+def _of_file(config: str, own: list[Path]) -> Path:
+    """The socket that a file names, or else that of the server which was started from it."""
+    named = _named_in(config)
+    if named and _running_at(named):
+        return named
+    for directories in (own, places.unit_directories()):
+        if found := [each for each in _running(directories) if _runs(each, config)]:
+            return _only(found).path
+    if named:
+        return named
+    from txdnscache.config import load_config  # slow to import
+
+    load_config(config)  # a fault in the file may be what hides its socket
+    raise NoServer(f"no server is running from {config}")
+
+
+def _named_in(config: str) -> Path | None:
+    """`admin.socket`, whatever else is wrong with the file."""
+    import tomllib
+
+    from txdnscache.config.files import read_text
+
+    with suppress(ValueError, LookupError, TypeError, RecursionError):
+        named: str = tomllib.loads(read_text(Path(config)))["admin"]["socket"]
+        return Path(config).parent / os.path.expanduser(named)
+    return None
+
+
+def _runs(server: Running, config: str) -> bool:
+    theirs = server.identity.get("config")
+    return theirs is not None and os.path.realpath(theirs) == os.path.realpath(config)
+
+
+def _running(directories: list[Path]) -> list[Running]:
+    paths = [path for directory in directories for path in sorted(directory.glob("*.sock"))]
+    return list(filter(None, map(_running_at, dict.fromkeys(paths))))
+
+
+def _running_at(path: Path) -> Running | None:
+    try:
+        return Running(path, ask(path, {"command": "identify"}, GREETING_PATIENCE))
+    except CommandError as error:
+        return Running(path, {}) if isinstance(error.__cause__, TimeoutError) else None
+
+
+def _only(found: list[Running]) -> Running:
+    if len(found) > 1:
+        raise UsageError(
+            "\n  ".join(["several servers are running; choose one:", *map(str, found)])
+        )
+    return found[0]

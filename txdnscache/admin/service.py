@@ -1,0 +1,108 @@
+"""Everything by which a running server is operated: the control socket, HTTP and SIGHUP."""
+
+import os
+import signal
+import socket
+import threading
+from contextlib import suppress
+
+from twisted.application.service import MultiService
+from twisted.internet.defer import Deferred, maybeDeferred
+from twisted.logger import Logger
+
+from txdnscache.admin.claim import Claim
+from txdnscache.admin.control import ControlListener
+from txdnscache.admin.snapshot import Server
+from txdnscache.admin.web import Pages
+from txdnscache.counters import Counters
+from txdnscache.errors import ConfigError
+from txdnscache.server import sockets
+from txdnscache.server.connections import Connections
+from txdnscache.server.https import HTTPFactory
+from txdnscache.server.listeners import StreamListener
+
+MAX_HTTP_CONNECTIONS = 32
+
+_log = Logger(namespace="txdnscache")
+
+
+class Admin(MultiService):
+    """Binds its sockets at once. Raises ConfigError."""
+
+    def __init__(self, server: Server) -> None:
+        super().__init__()
+        self._server = server
+        self._claim: Claim | None = None
+        self._unclaimed = ""  # why there is no control socket
+        self._http: socket.socket | None = None
+        self._browsers = Connections(server.runtime.clock, Counters(), MAX_HTTP_CONNECTIONS)
+        self._hangups = 0  # not yet acted on in full
+        try:
+            self._open_control()
+            self._open_http()
+        except ConfigError:
+            self.close()
+            raise
+
+    def startService(self) -> None:
+        super().startService()
+        if threading.current_thread() is threading.main_thread():
+            later = self._server.runtime.reactor.callFromThread
+            # Never undone: a SIGHUP must not kill a server that is saving its cache.
+            signal.signal(signal.SIGHUP, lambda *_: later(self._hang_up))
+        if self._claim:
+            _log.info("The control socket is {path}", path=str(self._claim.path))
+        else:
+            _log.warn("No control socket, so set admin.socket: {why}", why=self._unclaimed)
+        if self._http:
+            _log.info("The status page is at {url}", url=sockets.describe(self._http, "http", "/"))
+
+    def stopService(self) -> Deferred[None]:
+        self._browsers.close()
+        return maybeDeferred(super().stopService).addBoth(lambda _: self.close())
+
+    def close(self) -> None:
+        if self._claim:
+            self._claim.release()
+        if self._http:
+            self._http.close()
+
+    def _open_control(self) -> None:
+        path, bound = self._server.engine.config.admin.socket, self._server.sockets
+        try:
+            self._claim = (
+                Claim(path) if path else Claim.default(bound[0].listen.port if bound else 0)
+            )
+        except OSError as error:
+            if path:
+                raise ConfigError(f"control socket {path}: {error.strerror or error}") from None
+            self._unclaimed = str(error)
+        else:
+            ControlListener(self._server, self._claim).setServiceParent(self)
+
+    def _open_http(self) -> None:
+        server, config = self._server, self._server.engine.config
+        if not config.admin.http:
+            return
+        try:
+            self._http = sockets.bind(config.admin.http, config.server.reuse_port)
+        except OSError as error:
+            where = f"admin.http: cannot listen on {config.admin.http}"
+            raise ConfigError(f"{where}: {error.strerror}") from None
+        # A scrape of a shared port reaches any one process: keep their counts apart.
+        process = str(self._claim.path if self._claim else os.getpid())
+        pages = Pages(server, {"process": process} if config.server.reuse_port else {})
+        factory = HTTPFactory(pages.handle, self._browsers, "http")
+        StreamListener(server.runtime.reactor, self._http, factory).setServiceParent(self)
+
+    def _hang_up(self) -> None:
+        self._hangups += 1
+        if self._hangups == 1 and self._server.running:
+            Deferred.fromCoroutine(self._reload())
+
+    async def _reload(self) -> None:
+        """However many signals arrive during one reload, one more follows it."""
+        while heard := self._hangups:
+            with _log.failuresHandled("Reloading failed"), suppress(ConfigError):  # it is logged
+                await self._server.reload()
+            self._hangups -= heard

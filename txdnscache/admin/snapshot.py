@@ -1,0 +1,91 @@
+"""The running server's figures as plain data, for `stats`, the metrics and the status page."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from twisted.internet.defer import Deferred
+
+from txdnscache import __version__
+from txdnscache.counters import LATENCY_BOUNDS
+from txdnscache.engine import Engine
+from txdnscache.runtime import Runtime
+from txdnscache.server.admission import Admission
+from txdnscache.server.connections import Connections
+from txdnscache.server.sockets import Bound
+from txdnscache.wire import rcode
+from txdnscache.wire.text import rcode_text
+
+Data = dict[str, Any]
+
+# Listed even at 0, so that a monitor sees the first of each as an increase.
+_RCODES = (rcode.NOERROR, rcode.NXDOMAIN, rcode.SERVFAIL, rcode.REFUSED)
+_DROPS = ("malformed", "not_allowed", "rate_limit", "max_pending", "max_connections")
+
+TOTALS = {
+    "queries": "Messages from clients, answered or not",
+    "hits": "Fresh answers from the cache",
+    "misses": "Lookups that found nothing fresh in the cache",
+    "stale": "Misses that were answered with expired data",
+    "negative": "NXDOMAIN and NODATA replies",
+    "blocked": "Queries that a rule blocked",
+    "rejected": "Upstream answers that failed a rule's address check",
+    "prefetches": "Refreshes that no client waited for",
+    "evictions": "Entries dropped for want of room",
+}
+
+
+class Server(Protocol):
+    """What is administered."""
+
+    runtime: Runtime
+    engine: Engine
+    admission: Admission
+    connections: Connections
+    config_file: str | None
+    started: float  # on the runtime's clock
+
+    @property
+    def sockets(self) -> Sequence[Bound]: ...
+
+    @property
+    def running(self) -> int: ...
+
+    def reload(self) -> Deferred[list[str]]: ...
+
+
+def identity(server: Server) -> Data:
+    """What tells one server from another."""
+    return {
+        "version": __version__,
+        "pid": os.getpid(),
+        "config": server.config_file,
+        "listen": [str(bound.listen) for bound in server.sockets],
+    }
+
+
+def snapshot(server: Server) -> Data:
+    counters, store = server.admission.counters(), server.engine.cache.store
+    rcodes = dict.fromkeys(_RCODES, 0) | counters.rcodes
+    return {
+        **identity(server),
+        "uptime": round(server.runtime.clock.seconds() - server.started, 3),
+        **{name: getattr(counters, name) for name in TOTALS},
+        "rcodes": {rcode_text(code): count for code, count in rcodes.items()},
+        "drops": dict.fromkeys(_DROPS, 0) | counters.drops,
+        "entries": store.count,
+        "bytes": store.size,
+        "max_entries": server.engine.config.cache.max_entries,
+        "max_bytes": store.budget,
+        "pending": len(server.admission.pending),
+        "connections": len(server.connections),
+        "upstreams": {
+            name: [each._asdict() for each in servers]
+            for name, servers in server.engine.health().items()
+        },
+        "latency_bounds": LATENCY_BOUNDS,
+        "latency": {
+            source or "none": {"counts": list(times.counts), "seconds": times.total}
+            for source, times in counters.latency.items()
+        },
+    }

@@ -1,0 +1,92 @@
+"""What `admin.http` serves: the status page, its figures, the metrics and a health check."""
+
+import base64
+import hashlib
+import json
+import re
+import socket
+from collections.abc import Callable, Mapping
+from http import HTTPStatus
+from importlib.resources import files
+
+from txdnscache.admin import metrics
+from txdnscache.admin.snapshot import Server, snapshot
+from txdnscache.config.values import Address
+from txdnscache.server.conduct import Peer
+from txdnscache.server.doh import Request, Response
+from txdnscache.wire import names
+
+_HOST = re.compile(r"(?:\[([^]]+)\]|([^][:]+))(?::\d*)?")
+_TEXT = "text/plain; charset=utf-8"
+
+
+class Pages:
+    """`labels` go on every metric."""
+
+    def __init__(self, server: Server, labels: Mapping[str, str]) -> None:
+        self._server = server
+        self._own_names = {"localhost", socket.gethostname().lower()}
+        page = files(__package__).joinpath("status.html").read_bytes()
+        self._policy = (
+            f"default-src 'none'; script-src {_digest(page, b'script')};"
+            f" style-src {_digest(page, b'style')}; connect-src 'self'; img-src data:;"
+            " frame-ancestors 'none'"
+        )
+        self._pages: dict[bytes, tuple[str, Callable[[], bytes]]] = {
+            b"/": ("text/html; charset=utf-8", lambda: page),
+            b"/stats.json": ("application/json", lambda: json.dumps(snapshot(server)).encode()),
+            b"/metrics": (
+                metrics.CONTENT_TYPE,
+                lambda: metrics.exposition(snapshot(server), labels),
+            ),
+        }
+
+    def handle(self, request: Request, peer: Peer, respond: Callable[[Response], None]) -> None:
+        status, kind, body = self._content(request)
+        fields = {
+            "content-type": kind,
+            "content-length": str(len(body)),
+            "allow": "GET, HEAD",
+            "cache-control": "no-store",
+            "content-security-policy": self._policy,
+            "x-content-type-options": "nosniff",
+        }
+        headers = {name.encode(): value.encode() for name, value in fields.items()}
+        respond(Response(status, headers, b"" if request.method == b"HEAD" else body))
+
+    def _content(self, request: Request) -> tuple[HTTPStatus, str, bytes]:
+        path = request.target.partition(b"?")[0]
+        if request.method not in (b"GET", b"HEAD"):
+            return HTTPStatus.METHOD_NOT_ALLOWED, _TEXT, b"everything here is read-only\n"
+        if path == b"/healthz":
+            if self._server.running:
+                return HTTPStatus.OK, _TEXT, b"ok\n"
+            return HTTPStatus.SERVICE_UNAVAILABLE, _TEXT, b"stopping\n"
+        if not self._is_ours(
+            request.headers.get(b":authority") or request.headers.get(b"host", b"")
+        ):
+            return HTTPStatus.FORBIDDEN, _TEXT, b"this host name is not in admin.http_names\n"
+        if path not in self._pages:
+            return HTTPStatus.NOT_FOUND, _TEXT, b"not found\n"
+        kind, render = self._pages[path]
+        return HTTPStatus.OK, kind, render()
+
+    def _is_ours(self, header: bytes) -> bool:
+        """Any web site can point a name of its own at this address, and have a browser read on."""
+        match = _HOST.fullmatch(header.decode("ascii", "replace").lower())
+        if not match:
+            return False
+        host = match[1] or match[2].removesuffix(".")
+        listed = self._server.engine.config.admin.http_names
+        if host in self._own_names or f"{host}." in map(names.to_text, listed):
+            return True
+        try:
+            return bool(Address(host))
+        except ValueError:
+            return False
+
+
+def _digest(page: bytes, tag: bytes) -> str:
+    """The source expression that allows the page's one element of this kind."""
+    content = page.partition(b"<%s>" % tag)[2].partition(b"</%s>" % tag)[0]
+    return f"'sha256-{base64.b64encode(hashlib.sha256(content).digest()).decode()}'"

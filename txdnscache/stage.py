@@ -1,0 +1,20 @@
+"""All that a program's own stage needs. docs/library.md says which parts are public."""
+
+from txdnscache.interfaces import IStage, Result, then
+from txdnscache.wire.answer import Answer, Sections
+from txdnscache.wire.names import from_text as name_from_text
+from txdnscache.wire.names import to_text as name_to_text
+from txdnscache.wire.query import Query
+from txdnscache.wire.records import Record
+
+__all__ = [
+    "Answer",
+    "IStage",
+    "Query",
+    "Record",
+    "Result",
+    "Sections",
+    "name_from_text",
+    "name_to_text",
+    "then",
+]
