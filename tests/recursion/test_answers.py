@@ -122,7 +122,7 @@ class AnswerTests(IteratorCase):
                 f"{TLD} (0.0 ms) refers to one.lab. at ns1.one.lab.",
                 f"ask one.lab. for www.one.lab. A at {ONE}",
                 f"{ONE} (0.0 ms) answers",
-                "dropped bank.example. 300 A 192.0.2.66: it is outside one.lab.",
+                "dropped bank.example. A: it is outside one.lab.",
             ],
         )
 

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Sequence
-from itertools import islice
 from typing import NamedTuple
 
 from twisted.internet.defer import CancelledError, Deferred
@@ -20,9 +19,9 @@ from txdnscache.wire import exchange, names, rcode, rrtype, text
 from txdnscache.wire.budget import Budget
 from txdnscache.wire.exchange import Reply
 from txdnscache.wire.query import Trace
+from txdnscache.wire.records import Record
 
 TCP_PATIENCE = 3  # times that for UDP: a connection takes more round trips
-MAX_TRACED_DROPS = 5  # for one reply
 
 
 class Network(NamedTuple):
@@ -234,9 +233,13 @@ class Poll:
         if isinstance(outcome, Finding) and outcome.doubtful:
             words += ", but without authority"
         trace(event, "{server} ({ms:.1f} ms) " + words, **fields)
-        drops = replies.dropped(reply, self._question, stubs, outcome)
-        for record, why in islice(drops, MAX_TRACED_DROPS):
-            trace("drop", "dropped {record}: {why}", record=text.record_text(record), why=why)
+        drops: dict[str, list[Record]] = {}
+        for record, why in replies.dropped(reply, self._question, stubs, outcome):
+            drops.setdefault(why, []).append(record)
+        for why, (first, *others) in drops.items():
+            what = f"{names.to_text(first.name)} {text.type_text(first.type)}"
+            more = f" (and {len(others)} more)" if others else ""
+            trace("drop", "dropped {record}: {why}{more}", record=what, why=why, more=more)
 
     def _dismiss(self, host: str) -> None:
         """Expect no more of an address."""
