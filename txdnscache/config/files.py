@@ -35,7 +35,9 @@ def read_text(path: Path) -> str:
     """
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_SIZE + 1)
+            data = bytearray()  # a single read would ask for the whole limit's worth of memory
+            while len(data) <= MAX_FILE_SIZE and (more := file.read(_BATCH)):
+                data += more
     except (OSError, ValueError) as error:
         raise ConfigError(f"{path}: {getattr(error, 'strerror', error)}") from None
     if len(data) > MAX_FILE_SIZE:
@@ -100,7 +102,7 @@ def _lines(text: str) -> Iterator[str]:
         start = end
 
 
-def _encoding(data: bytes) -> str:
+def _encoding(data: bytearray) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
