@@ -1,5 +1,6 @@
 """A client's HTTP connection: HTTP/2 or HTTP/1.1, as its first bytes show."""
 
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -20,13 +21,15 @@ from txdnscache.server.connections import Connections
 from txdnscache.server.doh import Request, Response, refusal
 from txdnscache.wire.header import MAX_MESSAGE
 
-MAX_HELD = 2**18  # bytes of one connection's unfinished requests and unread responses
+MAX_HELD = 2**18  # bytes of one connection's requests that have yet to be handled
+MAX_UNREAD = 2**20  # bytes of responses that became ready while the client was not reading
 MAX_PENDING = 200  # twice HTTP/2's limit on streams, since a reset stream's query goes on
-SLICE = 2048  # bytes of input between two looks at whether the client still reads
+SLICE = 2048  # bytes of input that are parsed at a time
 
 _HTTP2_PREFACE = b"PRI "
 
-Handle = Callable[[Request, Peer, Callable[[Response], None]], None]
+Respond = Callable[[Response], None]
+Handle = Callable[[Request, Peer, Respond], None]
 
 
 class HTTPFactory(Factory["_Client"]):
@@ -52,6 +55,8 @@ class _Client(Protocol):
         self._scheme = scheme
         self._http: _HTTP1 | _HTTP2 | None = None
         self._input = b""
+        self.backlog: deque[tuple[Request, Respond]] = deque()
+        self._unread = 0
         self._congested = self._feeding = self._paused = False
 
     def connectionMade(self) -> None:
@@ -66,18 +71,6 @@ class _Client(Protocol):
         if self._http is None and len(self._input) >= len(_HTTP2_PREFACE):
             self._http = (_HTTP2 if self._input.startswith(_HTTP2_PREFACE) else _HTTP1)(self)
         self._feed()
-
-    def handle(self, request: Request, respond: Callable[[Response], None]) -> None:
-        def finish(response: Response) -> None:
-            self.pending -= 1
-            if self.connected:
-                if response.status is HTTPStatus.OK:
-                    self._connections.touch(self)
-                respond(response)
-                self._feed()
-
-        self.pending += 1
-        self._handle(request, self._peer, finish)
 
     def finish(self) -> None:
         """Close once everything has been written."""
@@ -101,18 +94,40 @@ class _Client(Protocol):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self.connected, self._http, self._input = False, None, b""
+        self.backlog.clear()
         self._connections.remove(self)
+
+    def _respond(self, respond: Respond, response: Response) -> None:
+        self.pending -= 1
+        if not (self._http and self.connected):
+            return
+        stalled = self._congested or self._http.stalled
+        self._unread = self._unread + len(response.body) if stalled else 0
+        if self._unread > MAX_UNREAD:
+            self.abort()
+            return
+        if response.status is HTTPStatus.OK:
+            self._connections.touch(self)
+        respond(response)
+        self._feed()
 
     def _feed(self) -> None:
         if not self.connected:
             self._input = b""
         if self._feeding or not (self._http and self.connected):
             return
-        self._feeding, limit = True, self._http.max_pending
+        self._feeding, version = True, self._http
         try:
-            while self._input and self.connected and not self._congested and self.pending < limit:
-                data, self._input = self._input[:SLICE], self._input[SLICE:]
-                self._http.dataReceived(data)
+            while self.connected and not self._congested:
+                if self.backlog and not version.stalled:
+                    request, respond = self.backlog.popleft()
+                    self.pending += 1
+                    self._handle(request, self._peer, partial(self._respond, respond))
+                elif self._input and self.pending + len(self.backlog) < version.max_pending:
+                    data, self._input = self._input[:SLICE], self._input[SLICE:]
+                    version.dataReceived(data)
+                else:
+                    break
         finally:
             self._feeding = False
         if self.connected and self._paused != bool(self._input):
@@ -130,11 +145,22 @@ class _HTTP2(HTTP2Protocol):
 
     def dataReceived(self, data: bytes) -> None:
         super().dataReceived(data)
-        self._check_load()
+        waiting = [(request.headers, request.body) for request, _ in self._client.backlog]
+        held = sum(
+            len(body or b"") + sum(map(len, [*headers, *headers.values()]))
+            for headers, body in [*waiting, *self.incoming.values()]
+        )
+        if held > MAX_HELD:
+            self._client.abort()
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the client's windows hold back more than one response's worth."""
+        return sum(map(len, self.outgoing.values())) > MAX_MESSAGE
 
     def message_received(self, stream: int, headers: Headers, body: bytes | None) -> None:
         request = Request(headers.get(b":method", b""), headers.get(b":path", b""), headers, body)
-        self._client.handle(request, partial(self._respond, stream))
+        self._client.backlog.append((request, partial(self._respond, stream)))
 
     def event_received(self, event: events.Event) -> None:
         if isinstance(event, events.ConnectionTerminated) and event.error_code:
@@ -148,20 +174,13 @@ class _HTTP2(HTTP2Protocol):
             self.send(
                 stream, {b":status": b"%d" % response.status} | response.headers, response.body
             )
-        self._check_load()
-
-    def _check_load(self) -> None:
-        held = sum(map(len, self.outgoing.values()))
-        for headers, body in self.incoming.values():
-            held += len(body) + sum(len(name) + len(value) for name, value in headers.items())
-        if held > MAX_HELD:
-            self._client.abort()
 
 
 class _HTTP1(http.HTTPChannel):
     """Twisted's parser, with flow control left to the `_Client`."""
 
     max_pending = 1
+    stalled = False
     totalHeadersSize = MAX_HEADERS
 
     def __init__(self, client: _Client) -> None:
@@ -225,7 +244,8 @@ class _HTTP1Request(http.Request):
             return
         fields = self.requestHeaders.getAllRawHeaders()
         headers = {name.lower(): b",".join(values) for name, values in fields}
-        self.channel.client.handle(Request(command, path, headers, self._body), self._respond)
+        request = Request(command, path, headers, self._body)
+        self.channel.client.backlog.append((request, self._respond))
 
     def _overflow(self) -> None:
         """Say so now, but close only after the body, or a reset might overtake the response."""

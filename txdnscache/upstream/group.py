@@ -98,7 +98,7 @@ class Group:
         probed = [
             peer
             for peer in preferred
-            if now >= peer.probe_at and peer is not first[0] and (peer.down or select != "ordered")
+            if now >= peer.probe_at and (peer.down or select != "ordered")
         ]
         for peer in probed:
             peer.probed(now)

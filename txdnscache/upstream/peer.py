@@ -83,8 +83,9 @@ class Peer:
         if self._heard > started or self.down:
             return
         self._strikes += 1
+        self.probe_at = now + self._backoff
         if self._strikes >= MAX_STRIKES:
-            self.down, self.probe_at = True, now + self._backoff
+            self.down = True
             self._complaints.warn(
                 ("down", self.label), "{server} is down: {why}", server=self.label, why=why
             )

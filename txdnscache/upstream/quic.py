@@ -1,7 +1,7 @@
 """DNS over QUIC (RFC 9250) toward a server. Needs aioquic."""
 
+import errno
 import ssl
-from contextlib import suppress
 from typing import Any
 
 from aioquic.quic import events
@@ -75,8 +75,11 @@ class _QuicLink(Link, quic.QuicEndpoint):
         self.close()
 
     def send_datagram(self, data: bytes, address: Any) -> None:
-        with suppress(OSError):  # lost, like any datagram
+        try:
             self._socket.send(data)
+        except OSError as error:
+            if error.errno not in (errno.EAGAIN, errno.ENOBUFS):  # lost, like any datagram
+                self.close(why=str(explain(error)))
 
     def message_received(self, stream: int, message: bytes) -> None:
         if sent := self._sent.pop(stream, None):
