@@ -116,7 +116,7 @@ class _Events:
 
     def _zone(self, fields: dict[str, Any]) -> str:
         """A forwarder takes itself for the root's, whichever file of `servers/` it stands for."""
-        if fields["zone"] != ".":
+        if fields["zone"] != "." or not self._log.rules.zones:
             return str(fields["zone"])
         name = names.from_text(fields.get("name", self._name))
         return names.to_text(names.closest(name, self._log.rules.zones) or names.ROOT)

@@ -67,6 +67,8 @@ def _trace_drops(query: Query, given: Sections, relevant: Sections, kept: Sectio
     assert query.trace
     reasons = ("not on the way to the answer", "not needed as evidence", "additional data")
     for before, wanted, after, reason in zip(given, relevant, kept, reasons, strict=True):
+        if before == after or not before:
+            continue
         wanted_keys, kept_keys = ({r._replace(ttl=0) for r in s} for s in (wanted, after))
         for record in before:
             if (key := record._replace(ttl=0)) not in kept_keys:

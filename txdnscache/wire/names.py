@@ -13,6 +13,8 @@ MAX_LENGTH = 255
 MAX_POINTERS = 128
 
 _PLAIN = re.compile(r"(?:[a-z0-9_*/-]{1,63}\.)*[a-z0-9_*/-]{1,63}")
+_PRINTABLE = re.compile(rb"[a-z0-9_.-]*").fullmatch
+_DOT = ord(".")
 _LENGTHS = [chr(length) for length in range(64)]
 
 
@@ -101,4 +103,10 @@ def from_text(text: str) -> bytes:
 
 def to_text(name: bytes) -> str:
     """The name with its final dot, and with everything unprintable escaped."""
+    text, at = bytearray(name), 0
+    while length := name[at]:
+        text[at] = _DOT
+        at += length + 1
+    if b"." not in name and _PRINTABLE(text, 0, at):  # the usual case, many times quicker
+        return text[1:at].decode() + "."
     return dns.name.Name([*labels(name), b""]).to_text()

@@ -1,5 +1,7 @@
 """Records in presentation format, by way of dnspython. None of this is for the hot path."""
 
+from functools import lru_cache
+
 import dns.exception
 import dns.rcode
 import dns.rdata
@@ -10,6 +12,7 @@ from txdnscache.wire import names
 from txdnscache.wire.records import Record
 
 
+@lru_cache(256)
 def type_text(type: int) -> str:
     return dns.rdatatype.to_text(dns.rdatatype.RdataType.make(type))
 
