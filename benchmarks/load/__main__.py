@@ -1,0 +1,47 @@
+"""Puts txdnscache under load and faults. The exit status is 1 if a figure is out of bounds."""
+
+import argparse
+import sys
+from functools import partial
+
+from benchmarks.load import crowds, floods, soak
+from benchmarks.load.findings import Plan
+from benchmarks.testbed import isolated
+
+RUNS = {
+    "silent": ("A flood of new names toward a silent upstream", floods.silent_upstream),
+    "descriptors": ("The same with 1024 descriptors", partial(floods.silent_upstream, limit=1024)),
+    "overflow": ("Ten times the cache's capacity in distinct names", floods.overflow),
+    "rate-c": ("The rate limit, in the C module", partial(floods.rate_limit, pure=False)),
+    "rate-python": ("The rate limit, on the Python path", partial(floods.rate_limit, pure=True)),
+    **{
+        scheme: (f"A crowd of {scheme.upper()} clients", partial(crowds.crowd, scheme=scheme))
+        for scheme in ("tcp", "tls", "http", "https")
+    },
+    "soak": ("A soak, with an upstream that fails and returns", soak.soak),
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser("python -m benchmarks.load", description=__doc__)
+    parser.add_argument("--runs", nargs="+", choices=RUNS, default=list(RUNS))
+    parser.add_argument("--quick", action="store_true", help="shorter and smaller runs")
+    parser.add_argument("--soak", type=int, metavar="SECONDS", help="default: 600; quick: 60")
+    options = parser.parse_args()
+    plan = Plan(options.quick, options.soak or (60 if options.quick else 600))
+    failed = []
+    with isolated() as bed:
+        for name in options.runs:
+            title, run = RUNS[name]
+            print(f"{title} ({name})", flush=True)
+            for finding in run(bed, plan):
+                print(finding, flush=True)
+                if not finding.sound and name not in failed:
+                    failed.append(name)
+            print()
+    print(f"Out of bounds: {', '.join(failed)}" if failed else "All figures are in bounds.")
+    return 1 if failed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,121 @@
+"""Where measurements run: a network of loopback alone, two cores, and the servers behind."""
+
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+from unittest import SkipTest
+
+import psutil
+
+from benchmarks import queries
+from tests.support.certificates import Authority
+from tests.support.lab import Lab, Process, free_port, program
+from txdnscache.process import raise_descriptor_limit
+
+_OUTSIDE = "TXDNSCACHE_OUTER_NETWORK"
+
+
+@contextmanager
+def isolated() -> Iterator["Testbed"]:
+    """Start this program afresh in a network namespace of its own, and there give a testbed."""
+    here = os.readlink("/proc/self/ns/net")
+    try:
+        if os.environ.get(_OUTSIDE, here) == here:
+            unshare = [program("unshare"), "-rn" if os.geteuid() else "-n"]
+            if subprocess.run([*unshare, "true"], check=False).returncode:
+                raise SkipTest("needs a network namespace: allow `unshare -rn`, or run it as root")
+            command = [*unshare, sys.executable, *sys.orig_argv[1:]]
+            os.execve(unshare[0], command, os.environ | {_OUTSIDE: here})
+        subprocess.run([program("ip"), "link", "set", "lo", "up"], check=True)
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the servers go too
+        raise_descriptor_limit()
+        with Testbed() as bed:
+            yield bed
+    except SkipTest as lack:
+        sys.exit(f"This {lack}. See docs/benchmarks.md.")
+
+
+class Relay(NamedTuple):
+    """The ports of an Unbound that serves the new names itself, and asks NSD for the rest."""
+
+    plain: int
+    tls: int
+    https: int
+
+
+class Testbed(Lab):
+    """What starts with `prefix=bed.pinned` has one core. All else shares another."""
+
+    def __init__(self) -> None:
+        cores = sorted(os.sched_getaffinity(0))
+        if len(cores) < 2:
+            raise SkipTest("needs two cores")
+        super().__init__()
+        os.sched_setaffinity(0, {cores[0]})
+        self.pinned = [program("taskset"), "-c", str(cores[-1])]
+        self.authority = Authority(self.path)
+        self.issued = self.authority.issue()
+
+    @cached_property
+    def origin(self) -> Process:
+        """NSD, with the zone that every forwarded name is in."""
+        return self.nsd({queries.ORIGIN: queries.zone_text()})
+
+    @cached_property
+    def relay(self) -> Relay:
+        tls, https = free_port(), free_port()
+        settings = f"""
+            interface: 127.0.0.1@{tls}
+            interface: 127.0.0.1@{https}
+            tls-port: {tls}
+            https-port: {https}
+            tls-service-pem: "{self.issued.certificate}"
+            tls-service-key: "{self.issued.private_key}"
+            incoming-num-tcp: 200
+            module-config: iterator
+            local-zone: "{queries.NEW}" redirect
+            local-data: "{queries.NEW} {queries.TTL} A {queries.NEW_ADDRESS}"
+            forward-zone:
+                name: "."
+                forward-addr: 127.0.0.1@{self.origin.port}
+        """
+        return Relay(self.unbound(settings).port, tls, https)
+
+    def file(self, content: str | bytes) -> Path:
+        return self.write(self.unique("data"), content)
+
+
+def family(server: Process) -> list[psutil.Process]:
+    parent = psutil.Process(server.popen.pid)
+    return [parent, *parent.children(recursive=True)]
+
+
+def cpu_seconds(server: Process) -> float:
+    """User and system time, with that of its children, running or ended."""
+    while True:
+        try:
+            return sum(sum(member.cpu_times()[:4]) for member in family(server))
+        except psutil.NoSuchProcess:  # a child has just ended
+            if server.popen.poll() is not None:
+                raise
+
+
+def resident(server: Process) -> int:
+    return psutil.Process(server.popen.pid).memory_info().rss
+
+
+def descriptors(server: Process) -> int:
+    return psutil.Process(server.popen.pid).num_fds()
+
+
+def network_count(protocol: str, counter: str) -> int:
+    """One of the kernel's counts for this namespace, which treats every server alike."""
+    lines = Path("/proc/net/snmp").read_text().splitlines()
+    names, values = (line.split() for line in lines if line.startswith(f"{protocol}:"))
+    return int(values[names.index(counter)])
