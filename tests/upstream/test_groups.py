@@ -12,7 +12,7 @@ from tests.support.scripted import ScriptedServer, an_address, reply
 from tests.upstream.base import ForwarderCase, after, silence
 from txdnscache.config import parse_config
 from txdnscache.errors import TransportError
-from txdnscache.upstream import peer
+from txdnscache.upstream import lookup, peer
 from txdnscache.upstream.group import Group
 from txdnscache.upstream.loops import LoopDetector
 from txdnscache.wire import rcode
@@ -137,6 +137,22 @@ class SelectionTests(SynchronousTestCase):
     def test_a_lone_server_is_asked_again_until_the_timeout(self):
         (only,) = self.group("fastest", SILENT)
         self.assertEqual((self.ask(), only.times), ((None, 5), [0, 1, 2, 3, 4]))
+
+    def test_a_crowd_of_queries_to_a_silent_server_is_not_multiplied(self):
+        self.patch(lookup, "CROWD", 10)
+        (only,) = self.group("fastest", SILENT)
+        for _ in range(40):
+            for _ in range(3):
+                self.source.resolve(query())
+            self.clock.advance(0.125)
+        self.assertEqual((len(only.times), self.up()), (120, [False]))
+
+    def test_one_slow_name_asked_for_several_types_does_not_bring_a_server_down(self):
+        self.group("ordered", 2, 0.01)
+        for type in "A", "AAAA", "HTTPS", "TXT":
+            self.source.resolve(query(type=type))
+        self.clock.pump([0.05] * 10)
+        self.assertEqual(self.up(), [True, True])
 
     def test_answers_are_fresh_at_once_after_a_long_outage(self):
         stubs = self.group("fastest", SILENT, SILENT)

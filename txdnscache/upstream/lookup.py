@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from txdnscache.upstream.group import Group
 
 RETRANSMIT = 1.0
-MAX_RETRANSMISSIONS = 4  # to a server that is down, only one
+MAX_RETRANSMISSIONS = 4
+CROWD = 1000  # with so many queries waiting, the trouble is not a lost datagram, so none is resent
 PLAIN_MEMORY = 600.0  # how long a server is taken not to know EDNS
 
 _EDNS_REFUSALS = (rcode.FORMERR, rcode.NOTIMP)
@@ -167,7 +168,7 @@ class Lookup:
             other.peer.outrun(now - other.started)
             if now - other.started >= other.peer.patience():
                 other.peer.failures += 1
-                other.peer.strike(other.started, now, "no reply in time")
+                other.peer.late(other.started, now)
                 self._trace(other, now, "no reply yet")
         self._finish(answer)
 
@@ -205,12 +206,15 @@ class Lookup:
 
     def _retransmit(self, now: float) -> None:
         interval = min(RETRANSMIT, self._group.timeout / 3)
-        for peer, attempts in list(self._running.items()):
-            if peer in self._running and len(attempts) <= (1 if peer.down else MAX_RETRANSMISSIONS):
-                last = next(reversed(attempts.values()))
-                if not last.stream and now - last.started >= 0.9 * interval:
-                    self._trace(last, now, "no reply yet; asking again")
-                    self._send(last._replace(started=now))
+        for peer in list(self._running):
+            attempts = list(self._running.get(peer, {}).values())
+            if not attempts or now - (last := attempts[-1]).started < 0.9 * interval:
+                continue
+            if len(self._group.lookups) > CROWD:
+                peer.late(last.started, now)  # the query may be displaced before it times out
+            elif not last.stream and len(attempts) <= MAX_RETRANSMISSIONS:
+                self._trace(last, now, "no reply yet; asking again")
+                self._send(last._replace(started=now))
 
     def _expire(self) -> None:
         now, group = self._clock.seconds(), self._group

@@ -46,7 +46,8 @@ class Peer:
         self.rtt: float | None = None
         self.down = False
         self.looping = False  # it sends our queries back to us
-        self.probe_at = self.loop_check_at = self.plain_until = self._heard = _NEVER
+        self.probe_at = self.loop_check_at = self.plain_until = _NEVER
+        self._heard = self._late_at = _NEVER
         self._strikes = 0
         self._backoff = FIRST_BACKOFF
 
@@ -89,6 +90,12 @@ class Peer:
             self._complaints.warn(
                 ("down", self.label), "{server} is down: {why}", server=self.label, why=why
             )
+
+    def late(self, started: float, now: float) -> None:
+        """It is overdue. Queries that were out together count once, as one slow name may be why."""
+        if started >= self._late_at:
+            self._late_at = now
+            self.strike(started, now, "no reply in time")
 
     def probed(self, now: float) -> None:
         if self.down:
