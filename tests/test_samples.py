@@ -1,0 +1,78 @@
+"""The samples in etc/ and tap/ do what their comments say.
+
+They name public servers and fixed ports, so the real ones run where there is only loopback, and
+are asked only what they can answer by themselves.
+"""
+
+import re
+import shutil
+
+import dns.rcode
+from twisted.trial.unittest import SynchronousTestCase
+
+from tests.support.isolation import isolate
+from tests.support.lab import ROOT, TWISTD, Lab
+from tests.support.rig import Rig, address, ip, silence
+from txdnscache.config import load_config
+
+# Others need a certificate or a Redis server.
+SELF_CONTAINED = "laptop", "home-network", "recursive", "split"
+
+
+class RunningTests(SynchronousTestCase):
+    def setUp(self):
+        isolate(self)
+        self.lab = Lab(self)
+        for name in "etc", "tap":  # they may write files beside themselves
+            shutil.copytree(ROOT / name, self.lab.path / name)
+
+    def assert_serves(self, *arguments):
+        server = self.lab.start([*TWISTD, "-n", "--pidfile=", *arguments]).wait_for("listens on")
+        server.port = int(re.search(r"listens on udp://[\d.]+:(\d+)", server.output)[1])
+        self.assertEqual(ip(server.ask("localhost")), "127.0.0.1")
+        self.assertEqual(server.stop(), 0)
+        self.assertNotIn("Traceback", server.output)
+
+    def test_each_configuration_serves(self):
+        for name in SELF_CONTAINED:
+            self.assert_serves("dnscache", "--config", f"etc/{name}.toml")
+
+    def test_each_tac_file_serves(self):
+        paths = sorted(self.lab.path.glob("tap/*.tac"))
+        self.assertGreater(len(paths), 1)
+        for path in paths:
+            self.assert_serves("-y", path)
+
+
+class MeaningTests(SynchronousTestCase):
+    def rig(self, name):
+        """Without the cache file, which needs real threads."""
+        return Rig(self, re.sub(r"(?m)^file = .*", "", (ROOT / "etc" / name).read_text()))
+
+    def test_every_configuration_is_valid(self):
+        loaded = {path.stem: load_config(path) for path in ROOT.glob("etc/*.toml")}
+        self.assertLessEqual(set(SELF_CONTAINED), set(loaded))
+
+    def test_the_laptop_answers_at_once_from_expired_entries(self):
+        rig = self.rig("laptop.toml")
+        rig.ask()
+        rig.source.respond = silence
+        rig.advance(2 * 86400)
+        self.assertEqual(ip(rig.ask()), "192.0.2.1")
+
+    def test_the_home_network_has_its_names_and_keeps_others_out(self):
+        rig = self.rig("home-network.toml")
+        self.assertEqual(ip(rig.ask("nas.home.arpa")), "192.168.1.5")
+        self.assertEqual(rig.ask("x.ads.example").rcode(), dns.rcode.NXDOMAIN)
+        self.assertEqual(rig.ask(client="203.0.113.1").rcode(), dns.rcode.REFUSED)
+        self.assertEqual(ip(rig.ask()), "192.0.2.1")
+        rig.source.respond = address("192.168.1.1")
+        self.assertEqual(rig.ask("rebound.example").answer, [])
+
+    def test_the_split_sends_only_the_companys_names_to_it(self):
+        rig = self.rig("split.toml")
+        rig.sources["corp"].respond = address("10.1.2.3")
+        self.assertEqual(ip(rig.ask("wiki.corp.example")), "10.1.2.3")
+        self.assertEqual(ip(rig.ask("www.example")), "192.0.2.1")
+        rig.ask("3.2.1.10.in-addr.arpa", "PTR")
+        self.assertEqual(len(rig.sources["corp"].asked), 2)
