@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from random import Random
 from statistics import median
@@ -82,9 +83,9 @@ class Contest:
         return server
 
     def _turn(self, server: Process, files: list[Path], asked: list[Question]) -> Figures:
-        options = {"seconds": self.effort.seconds, "mode": self.mode}
-        full = Run(self.bed, server, files[0], repeat=self.repeat, **options).result()
-        paced = Run(self.bed, server, files[1], rate=self.rate, **options).result()
+        run = partial(Run, self.bed, server, seconds=self.effort.seconds, mode=self.mode)
+        full = run(files[0], repeat=self.repeat).result()
+        paced = run(files[1], rate=self.rate).result()
         sent, replies = full.sent + paced.sent, full.replies + paced.replies
         own_connections = 2 * CLIENTS * (self.mode != "udp")
         return {

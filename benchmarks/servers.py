@@ -17,9 +17,11 @@ from txdnscache import __version__
 
 ROOT_HINTS = f". 3600 NS root.\nroot. 3600 A {hierarchy.ROOT}\n"
 
+Source = Literal["udp", "tls", "https", "recursive"]
+
 
 class Setup(NamedTuple):
-    source: Literal["udp", "tls", "https", "recursive"] = "udp"
+    source: Source = "udp"
     entries: int = 500_000  # that have to fit, for a server that sets their room aside at start
     settings: str = ""  # more TOML, for txdnscache
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from benchmarks import queries
 from benchmarks.contest import Contest, Effort, Entrant, Figures, Table, efficiency
 from benchmarks.dnsperf import Run
-from benchmarks.servers import SERVERS, Server, Setup, Watched
+from benchmarks.servers import SERVERS, Server, Setup, Source, Watched
 from benchmarks.testbed import Testbed, resident
 from tests.support import hierarchy
 from tests.support.lab import Lab, Process, forwarding_to, zone
@@ -48,7 +48,9 @@ def rules(bed: Testbed, effort: Effort, servers: Sequence[Server]) -> Table:
     return _hits(bed, effort).run([Entrant(each, *how) for each in servers for how in variants])
 
 
-def misses(bed: Testbed, effort: Effort, servers: Sequence[Server], source: str = "udp") -> Table:
+def misses(
+    bed: Testbed, effort: Effort, servers: Sequence[Server], source: Source = "udp"
+) -> Table:
     warm = queries.new(1000, FIRST_NAME) if source == "udp" else ()  # else every handshake counts
     contest = Contest(bed, effort, queries.new, effort.of(60_000), MISS_RATE, warm)
     return contest.run([Entrant(server, Setup(source)) for server in servers])

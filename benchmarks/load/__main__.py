@@ -2,13 +2,14 @@
 
 import argparse
 import sys
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from benchmarks.load import crowds, floods, soak
-from benchmarks.load.findings import Plan
-from benchmarks.testbed import isolated
+from benchmarks.load.findings import Finding, Plan
+from benchmarks.testbed import Testbed, isolated
 
-RUNS = {
+RUNS: dict[str, tuple[str, Callable[[Testbed, Plan], Iterator[Finding]]]] = {
     "silent": ("A flood of new names toward a silent upstream", floods.silent_upstream),
     "descriptors": ("The same with 1024 descriptors", partial(floods.silent_upstream, limit=1024)),
     "overflow": ("Ten times the cache's capacity in distinct names", floods.overflow),

@@ -29,12 +29,15 @@ def silent_upstream(bed: Testbed, plan: Plan, limit: int = 0) -> Iterator[Findin
         rule = [{{ domains = ["{DARK}"], upstream = "dark" }}]
     """
     prefix = [program("prlimit"), f"--nofile={limit}:{limit}"] if limit else []
-    server = Watched(bed, settings, prefix=prefix).process
+    watched = Watched(bed, settings, prefix=prefix)
+    server = watched.process
     known = bed.file(queries.stream(queries.known()))
-    unanswerable = bed.file(queries.stream(queries.new(FLOOD * seconds, domain=DARK)))
+    opening = queries.known()[:1]  # dnsperf holds back until it has had a reply
+    unanswerable = bed.file(queries.stream(opening + queries.new(FLOOD * seconds, domain=DARK)))
     new = bed.file(queries.stream(queries.new(MISSES * seconds)))
     Run(bed, server, known).result()
     at_rest, samples = descriptors(server), []
+    watched.look()
 
     with socket.socket(type=socket.SOCK_DGRAM) as deaf:
         deaf.bind(("127.0.0.1", port))
@@ -50,6 +53,7 @@ def silent_upstream(bed: Testbed, plan: Plan, limit: int = 0) -> Iterator[Findin
 
     yield Finding("New names toward the silent upstream", flood.sent / seconds, "/s", least=3800)
     yield Finding("Hits, p99", hits.latency(0.99), "ms", most=50)
+    yield Finding("Longest pause of the reactor", watched.look()["pause"] * 1000, "ms")
     yield Finding("Hits unanswered", 100 * (1 - hits.answers / hits.sent), "%", most=0.1)
     yield Finding("Misses through the other upstream, p99", misses.latency(0.99), "ms")
     yield Finding("Those unanswered", 100 * (1 - misses.answers / misses.sent), "%", most=1)
