@@ -36,7 +36,7 @@ def _ours(bed: Testbed, setup: Setup, pure: bool) -> Process:
     elif setup.source == "udp":
         source = f'upstream = [{{ servers = ["{bed.origin.address}"] }}]'
     else:
-        server = f"{setup.source}://127.0.0.1:{getattr(bed.relay, setup.source)}"
+        server = f"{setup.source}://127.0.0.1:{getattr(bed.encrypted, setup.source)}"
         source = f'upstream = [{{ servers = ["{server}"], {trust} }}]'
     server = bed.serve(f"{source}\n{setup.settings}", prefix=bed.pinned, env=_environment(pure))
     return _on_its_path(server, pure)
@@ -97,7 +97,7 @@ def _unbound(bed: Testbed, setup: Setup) -> Process:
     if setup.source == "udp":
         settings += f"{forward}{bed.origin.port}\n"
     elif setup.source == "tls":
-        settings += f"{forward}{bed.relay.tls}#localhost\n forward-tls-upstream: yes\n"
+        settings += f"{forward}{bed.encrypted.tls}#localhost\n forward-tls-upstream: yes\n"
     return bed.unbound(settings, prefix=bed.pinned)
 
 
@@ -144,7 +144,7 @@ def _dnsmasq(bed: Testbed, setup: Setup) -> Process:
         *("keep-in-foreground", "user=root", "group=", "pid-file=", "log-facility=-"),
         *("no-resolv", "no-hosts", "bind-interfaces", "listen-address=127.0.0.1", f"port={port}"),
         *(f"cache-size={setup.entries}", "cache-rr=ANY", "dns-forward-max=1000"),
-        f"server=127.0.0.1#{bed.relay.plain}",  # it caches nothing from a server without RA
+        f"server=127.0.0.1#{bed.origin.port}",
     ]
     return _start(bed, port, "dnsmasq", *(f"--{option}" for option in options))
 

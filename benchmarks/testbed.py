@@ -41,10 +41,9 @@ def isolated() -> Iterator["Testbed"]:
         sys.exit(f"This {lack}. See docs/benchmarks.md.")
 
 
-class Relay(NamedTuple):
-    """The ports of an Unbound that serves the new names itself, and asks NSD for the rest."""
+class Encrypted(NamedTuple):
+    """The ports of an Unbound that answers for the new names from local data."""
 
-    plain: int
     tls: int
     https: int
 
@@ -68,7 +67,7 @@ class Testbed(Lab):
         return self.nsd({queries.ORIGIN: queries.zone_text()})
 
     @cached_property
-    def relay(self) -> Relay:
+    def encrypted(self) -> Encrypted:
         tls, https = free_port(), free_port()
         settings = f"""
             interface: 127.0.0.1@{tls}
@@ -85,7 +84,8 @@ class Testbed(Lab):
                 name: "."
                 forward-addr: 127.0.0.1@{self.origin.port}
         """
-        return Relay(self.unbound(settings).port, tls, https)
+        self.unbound(settings)
+        return Encrypted(tls, https)
 
     def file(self, content: str | bytes) -> Path:
         return self.write(self.unique("data"), content)
