@@ -19,8 +19,8 @@ class Referral(WireError):
 def to_answer(query: Query, reply: Reply, source: str, trusted: bool) -> Answer:
     """What a reply to `query`, exactly as it was sent, amounts to. Raises WireError."""
     if reply.rcode not in (rcode.NOERROR, rcode.NXDOMAIN, rcode.YXDOMAIN):
-        code, text = reply.error or (ede.NO_REACHABLE_AUTHORITY, rcode_text(reply.rcode))
-        return Answer.failure(query, code, text, source)
+        code, text = reply.error or (ede.NO_REACHABLE_AUTHORITY, "")
+        return Answer.failure(query, code, text or rcode_text(reply.rcode), source)
     if query.subnet and reply.subnet not in (None, query.subnet):  # RFC 7871 7.3
         raise WireError("it names another client subnet")
     chain = scrub.follow(query.name, query.type, reply.sections.answer)
