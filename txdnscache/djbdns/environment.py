@@ -12,7 +12,7 @@ from txdnscache.config.values import Address, Domain, Server, Size
 from txdnscache.djbdns.root import Root, Servers
 from txdnscache.dnssec.anchors import ROOT_ANCHORS
 from txdnscache.errors import ConfigError
-from txdnscache.server.sockets import assign, endpoint
+from txdnscache.server.sockets import assign, bind, endpoint
 from txdnscache.systemd import Inherited
 from txdnscache.wire import names
 
@@ -75,10 +75,10 @@ class Environment:
         listen = config.listen or ()
         if "IP" in self._variables or not listen:
             missing = [scheme for scheme in _PLAIN if scheme not in self._inherited]
-            listen = (*[endpoint(s, self._address("IP"), PORT) for s in missing], *listen)
+            listen = (*[endpoint(s, self._own_address("IP"), PORT) for s in missing], *listen)
         send_from = config.send_from
         if not send_from and self._variables.get("IPSEND"):
-            address = self._address("IPSEND")
+            address = self._own_address("IPSEND")
             send_from = () if address in ("0.0.0.0", "::") else (address,)
         return replace(
             config,
@@ -142,11 +142,15 @@ class Environment:
             raise ConfigError(f"${name}: {text!r} is not a number from 0 to {most}")
         return int(text)
 
-    def _address(self, name: str) -> Address:
+    def _own_address(self, name: str) -> Address:
         try:
-            return Address(self._text(name))
+            address = Address(self._text(name))
+            bind(endpoint("udp", address, 0)).close()
         except ValueError as error:
             raise ConfigError(f"${name}: {error}") from None
+        except OSError as error:
+            raise ConfigError(f"${name}: {address}: {error.strerror}") from None
+        return address
 
 
 def _caches(addresses: Sequence[Address], config: Config) -> tuple[Server, ...]:

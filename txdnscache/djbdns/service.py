@@ -34,6 +34,9 @@ class JailedService(DNSCacheService):
         runtime: Runtime,
         inherited: Sequence[Inherited],
     ) -> None:
+        for option in ("uid", "gid", "chroot"):
+            if twistd.get(option) is not None:
+                raise ConfigError(f"--{option} cannot go with --djbdns: set $UID, $GID and $ROOT")
         self._settings, self._from_file, self._twistd = load(DEFAULTS), from_file, twistd
         inherited = choose_sockets(inherited, self._settings.server)
         self._environment = Environment(os.environ, {each.name for each in inherited})
