@@ -196,6 +196,15 @@ class QuicTests(ListenerCase):
         self.assertAnswered(await self.ask())
         self.assertEqual((len(self.listener.handshakes), len(self.connections)), (2, 1))
 
+    async def test_stalled_and_undecryptable_handshakes_are_forgotten(self):
+        self.listener.clock = clock = Clock()
+        sender = self.sender()
+        sender.send(self.first_packet())
+        sender.send(self.first_packet()[:60] + bytes(1200))
+        await until(lambda: len(self.listener.handshakes) == 2)
+        clock.pump([0] + [1] * (int(IDLE_TIMEOUT) + 1))
+        self.assertEqual((self.listener.handshakes, self.listener.routes), ({}, {}))
+
     async def test_junk_is_ignored_and_an_unknown_version_is_told_ours(self):
         sender, packet = self.sender(), self.first_packet()
         sender.send(packet[:1] + b"\x1a\x2a\x3a\x4a" + packet[5:])

@@ -83,6 +83,31 @@ class DialerTests(TestCase):
         patch.restore()
         self.assertTrue(await made.ask_udp(server.host, server.port, MESSAGE))
 
+    async def test_when_descriptors_run_out_the_oldest_query_gives_up_its_own(self):
+        silent, server, made = ScriptedServer(self, silence), ScriptedServer(self), self.dialer()
+        oldest = made.ask_udp(silent.host, silent.port, MESSAGE)
+        displaced = self.assertFailure(oldest, TransportError)
+
+        class Tight:
+            def socket(*kind):
+                patch.restore()
+                raise OSError(errno.EMFILE, "Too many open files")
+
+        patch = self.patch(dialer, "_socket", Tight)
+        self.assertTrue(await made.ask_udp(server.host, server.port, MESSAGE))
+        await displaced
+
+    async def test_a_query_cancelled_within_a_batch_is_never_sent(self):
+        server, runtime = ScriptedServer(self), real_runtime(self)
+        made = Dialer(runtime)
+        self.addCleanup(made.close)
+        with runtime.batch:
+            dropped, kept = (made.ask_udp(server.host, server.port, MESSAGE) for _ in range(2))
+            dropped.cancel()
+        await kept
+        self.failureResultOf(dropped, CancelledError)
+        self.assertEqual(len(server.asked), 1)
+
     async def test_works_without_epoll(self):
         self.patch(dialer, "make_watcher", watcher.ReactorWatcher)
         server, made = ScriptedServer(self), self.dialer()

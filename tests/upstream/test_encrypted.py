@@ -7,13 +7,17 @@ from cryptography import x509
 from twisted.internet.defer import Deferred
 
 from tests.support.certificates import Authority
+from tests.support.lab import ROOT
 from tests.support.messages import SOA, lines
-from tests.support.runtimes import until
+from tests.support.runtimes import fake_runtime, until
 from tests.support.scripted import ScriptedServer, an_address, reply
 from tests.upstream.base import ForwarderCase, after, in_turn, silence
 from tests.upstream.servers import HTTP, RESET, HTTP1Server, HTTP2Server, QuicServer, TLSServer
+from txdnscache.config import load_config
 from txdnscache.errors import ConfigError
 from txdnscache.upstream import pool
+from txdnscache.upstream.dialer import Dialer
+from txdnscache.upstream.forwarder import build_forwarder
 from txdnscache.wire import ede
 
 
@@ -213,6 +217,14 @@ class TLSTests(EveryTransport, EncryptedCase):
         os.environ["SSL_CERT_FILE"] = str(self.authority.ca_file)
         self.forward(server)
         self.assertAnswered(await self.ask())
+
+    def test_the_sample_needs_no_plain_text_lookup(self):
+        self.patch(os, "environ", {"SSL_CERT_FILE": str(self.authority.ca_file)})
+        upstream = load_config(ROOT / "etc" / "encrypted.toml").default_upstream
+        self.assertTrue(all(each.encrypted and each.is_address for each in upstream.servers))
+        runtime = fake_runtime()
+        self.assertEqual(len(build_forwarder(upstream, Dialer(runtime), runtime).health()), 3)
+        self.assertEqual((runtime.clock.getDelayedCalls(), runtime.reactor.tcpClients), ([], []))
 
     def test_a_useless_ca_file_is_named(self):
         for server, path, why in [

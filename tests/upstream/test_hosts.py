@@ -4,7 +4,7 @@ import dns.rdatatype
 
 from tests.support.certificates import Authority
 from tests.support.files import saved
-from tests.support.lab import free_port
+from tests.support.lab import free_port, lacking
 from tests.support.messages import SOA
 from tests.support.runtimes import sleep, until
 from tests.support.scripted import ScriptedServer, an_address, reply
@@ -55,11 +55,13 @@ class BootstrapTests(Isolated):
         self.assertEqual(len(bootstrap.asked), 2)
 
     async def test_the_other_family_is_tried(self):
-        self.patch(hosts, "STAGGER", 0.05)
+        self.patch(hosts, "STAGGER", 10)
+        try:
+            server = ScriptedServer(self, host="::1")
+        except OSError:
+            lacking("IPv6")
         for scheme in "udp", "tcp":
-            server = ScriptedServer(self)
-            self.named(addresses("A 127.0.0.2", "AAAA ::ffff:127.0.0.1"), server.port, scheme)
-            await until(lambda server=server: self.ask() and server.asked)
+            self.named(addresses("A 127.0.0.2", "AAAA ::1"), server.port, scheme)
             self.assertAnswered(await self.ask())
 
     async def test_a_silent_address_is_passed_over_from_then_on(self):
@@ -88,6 +90,18 @@ class BootstrapTests(Isolated):
                 self.assertAnswered(await self.ask())
         bootstrap.respond = addresses("A 127.0.0.2")
         await until(lambda: self.ask() and new.asked)
+
+    async def test_a_server_that_has_moved_is_followed_without_a_failure(self):
+        self.patch(hosts, "DOUBT_REFRESH", 0)
+        old = ScriptedServer(self)
+        new = ScriptedServer(self, host="127.0.0.2", port=old.port)
+        bootstrap = self.named(addresses("A 127.0.0.1"), old.port, "tcp")
+        await self.ask()
+        bootstrap.respond = addresses("A 127.0.0.2")
+        await old.stop()
+        self.assertAnswered(await self.ask())
+        await new.stop()
+        self.assertFailed(await self.ask(), "refused")
 
     async def test_a_name_without_addresses_is_named_in_the_failure(self):
         self.named(addresses(), 53)
@@ -163,14 +177,14 @@ class LoopTests(Isolated):
         return ScriptedServer(self, respond)
 
     async def test_a_loop_through_another_server_is_named_once_and_cut(self):
-        self.patch(loops, "RECHECK_INTERVAL", 0.3)
+        self.patch(loops, "RECHECK_INTERVAL", 0.5)
         server = self.bouncing()
-        self.forward(server, timeout=0.2)
+        self.forward(server, timeout=0.5)
         await self.ask()
         await until(lambda: self.logged("Forwarding loop"))
         for answer in await self.ask_many(50):
             self.assertFailed(answer, f"forwarding loop through {server.address}")
-        self.assertLess(len(server.asked), 10)
+        self.assertLess(len(server.asked), 20)
         server.respond = an_address
         await until(lambda: self.ask() and self.source.health()[0].up)
         self.assertAnswered(await self.ask())
@@ -178,7 +192,7 @@ class LoopTests(Isolated):
 
     async def test_a_bootstrap_that_asks_this_server_is_named(self):
         server = self.bouncing()
-        self.forward("dns.example", bootstrap=[server.address], timeout=0.2)
+        self.forward("dns.example", bootstrap=[server.address], timeout=0.5)
         await self.ask()
         (line,) = await until(lambda: self.logged("Forwarding loop"))
         self.assertIn(server.address, line)

@@ -7,7 +7,7 @@ import socket
 from collections.abc import Sequence
 from typing import Any
 
-from twisted.internet.defer import Deferred, fail
+from twisted.internet.defer import Deferred
 from twisted.internet.endpoints import TCP4ClientEndpoint, TCP6ClientEndpoint
 from twisted.internet.protocol import Factory, Protocol, connectionDone
 from twisted.protocols.basic import Int16StringReceiver
@@ -49,6 +49,7 @@ class Dialer:
     ) -> None:
         self.listening: list[Listen] = []
         self._runtime = runtime
+        self._batch = runtime.batch
         self._sources = {_family(address): str(address) for address in send_from}
         self._max_sockets = max_sockets
         self._ids: list[bytes] = []
@@ -66,23 +67,10 @@ class Dialer:
 
     def ask_udp(self, host: str, port: int, message: bytes) -> Deferred[bytes]:
         """Ask once, from a port and with an ID that are both random (RFC 5452 9.2)."""
-        message = self.random_id() + message[2:]
         if self._count >= self._max_sockets:
             self._give_way()
-        sock = None
-        try:
-            if self._watcher is None:
-                self._watcher = make_watcher(self._runtime.reactor, self._readable)
-            sock = self.udp_socket(host, port)
-            sock.send(message)
-            fd = sock.fileno()
-            self._watcher.watch(fd)
-        except OSError as error:
-            if sock:
-                sock.close()
-            return fail(explain(error))
-        exchange = self._datagrams[fd] = _Datagram(self, (host, port), message)
-        exchange.socket = sock
+        exchange = _Datagram(self, (host, port), self.random_id() + message[2:])
+        self._batch.later(self._launch, exchange)
         return exchange.result
 
     def ask_tcp(self, host: str, port: int, message: bytes) -> Deferred[bytes]:
@@ -106,7 +94,7 @@ class Dialer:
         try:
             sock = _socket.socket(family, _DATAGRAM)  # `socket.socket` adds only overhead
         except OSError as error:
-            if error.errno not in _OUT_OF_DESCRIPTORS or not self._count:
+            if error.errno not in _OUT_OF_DESCRIPTORS or not self._datagrams:
                 raise
             self._give_way()
             sock = _socket.socket(family, _DATAGRAM)
@@ -153,20 +141,42 @@ class Dialer:
             self._watcher.close()
             self._watcher = None
 
-    def _readable(self, fd: int) -> None:
-        exchange = self._datagrams.get(fd)
-        if exchange is None:
+    def _launch(self, exchange: "_Datagram") -> None:
+        if not exchange.open:
             return
         try:
-            reply = exchange.socket.recv(MAX_MESSAGE)
-        except BlockingIOError:
-            return
+            if self._watcher is None:
+                self._watcher = make_watcher(self._runtime.reactor, self._readable)
+            sock = self.udp_socket(*exchange.destination)
+            try:
+                sock.send(exchange.message)
+                self._watcher.watch(fd := sock.fileno())
+            except OSError:
+                sock.close()
+                raise
         except OSError as error:
             exchange.fail(explain(error))
-            return
-        if is_reply_to(exchange.message, reply):
-            exchange.close()
-            exchange.result.callback(reply)
+        else:
+            exchange.socket, self._datagrams[fd] = sock, exchange
+            if not exchange.open:  # it was itself the oldest, and gave way
+                exchange.release()
+
+    def _readable(self, fds: list[int]) -> None:
+        with self._batch:
+            for fd in fds:
+                exchange = self._datagrams.get(fd)
+                if exchange is None or exchange.socket is None:
+                    continue
+                try:
+                    reply = exchange.socket.recv(MAX_MESSAGE)
+                except BlockingIOError:
+                    continue
+                except OSError as error:
+                    self._batch.later(exchange.fail, explain(error))
+                    continue
+                if is_reply_to(exchange.message, reply):
+                    exchange.close()
+                    self._batch.later(exchange.succeed, reply)
 
     def _give_way(self) -> None:
         """Close the oldest socket of the server that has most, so that it starves no other."""
@@ -188,8 +198,6 @@ class _OneProtocol(Factory[Protocol]):
 
 class _Exchange:
     """One query on a socket of its own, counted by the dialer until it is closed."""
-
-    __slots__ = ("destination", "dialer", "message", "open", "result")
 
     def __init__(self, dialer: Dialer, destination: Destination, message: bytes) -> None:
         self.dialer = dialer
@@ -217,6 +225,10 @@ class _Exchange:
     def release(self) -> None:
         raise NotImplementedError
 
+    def succeed(self, reply: bytes) -> None:
+        if not self.result.called:
+            self.result.callback(reply)
+
     def fail(self, error: TransportError) -> None:
         self.close()
         if not self.result.called:
@@ -224,10 +236,11 @@ class _Exchange:
 
 
 class _Datagram(_Exchange):
-    __slots__ = ("socket",)
-    socket: _socket.socket
+    socket: _socket.socket | None = None  # until it is sent
 
     def release(self) -> None:
+        if self.socket is None:
+            return
         dialer, fd = self.dialer, self.socket.fileno()
         del dialer._datagrams[fd]
         if dialer._watcher:
@@ -245,7 +258,7 @@ class _Stream(_Exchange, Int16StringReceiver):
     def stringReceived(self, string: bytes) -> None:
         if self.open and is_reply_to(self.message, string):
             self.close()
-            self.result.callback(string)
+            self.succeed(string)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         if self.open:

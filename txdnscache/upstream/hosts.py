@@ -4,7 +4,8 @@ from collections.abc import Callable
 from itertools import zip_longest
 from typing import Generic, TypeVar
 
-from twisted.internet.defer import Deferred, fail
+from twisted.internet.defer import CancelledError, Deferred, fail, succeed
+from twisted.internet.error import ConnectingCancelledError
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 from twisted.python.failure import Failure
 
@@ -61,28 +62,48 @@ class NamedHost(Host):
         self._problem = ""
 
     def reach(self, attempt: Callable[[str], Deferred[T]]) -> Deferred[T]:
+        self._refresh()
+        if self.addresses:
+            return super().reach(attempt).addErrback(self._doubt, attempt, set(self.addresses))
+        return self._lookup_over().addCallback(self._try_fresh, attempt, set(), None)
+
+    def reset(self) -> None:
+        self._expires = -float("inf")
+
+    def _refresh(self) -> None:
         if self._answers is None and self._clock.seconds() >= self._expires:
             self._answers = {}
             for type in self._known:
                 result = deferred(self._resolver.resolve(Query(self._name, type)))
                 result.addCallback(self._resolved, type)
-        if self.addresses or self._answers is None:
-            return self._reach(None, attempt)
+
+    def _lookup_over(self) -> Deferred[None]:
+        if self._answers is None:
+            return succeed(None)
         waiter: Deferred[None] = Deferred(lambda waiter: self._waiting.pop(waiter))
         self._waiting[waiter] = None
-        return waiter.addCallback(self._reach, attempt)
+        return waiter
 
-    def reset(self) -> None:
-        self._expires = -float("inf")
-
-    def _reach(self, _: None, attempt: Callable[[str], Deferred[T]]) -> Deferred[T]:
-        if not self.addresses:
-            return fail(TransportError(self._problem))
-        return super().reach(attempt).addErrback(self._doubt)
-
-    def _doubt(self, failure: Failure) -> Failure:
+    def _doubt(
+        self, failure: Failure, attempt: Callable[[str], Deferred[T]], tried: set[str]
+    ) -> Deferred[T]:
+        """The server may have moved."""
         self._expires = min(self._expires, self._fetched + DOUBT_REFRESH)
-        return failure
+        if failure.check(CancelledError, ConnectingCancelledError):
+            return fail(failure)
+        self._refresh()
+        return self._lookup_over().addCallback(self._try_fresh, attempt, tried, failure)
+
+    def _try_fresh(
+        self,
+        _: None,
+        attempt: Callable[[str], Deferred[T]],
+        tried: set[str],
+        failure: Failure | None,
+    ) -> Deferred[T]:
+        if tried.issuperset(self.addresses):
+            return fail(failure or TransportError(self._problem))
+        return super().reach(attempt)
 
     def _resolved(self, answer: Answer, type: int) -> None:
         assert self._answers is not None

@@ -13,11 +13,13 @@ from txdnscache.net.reader import Reader
 
 BATCH = 256  # sockets served in one turn of the reactor
 
+Readable = Callable[[list[int]], None]
+
 
 class EpollWatcher:
-    """Calls `readable(fd)` for each socket with input; now and then also for one without."""
+    """Calls `readable` with the sockets that have input, and rarely with one that has none."""
 
-    def __init__(self, reactor: Any, readable: Callable[[int], None]) -> None:
+    def __init__(self, reactor: Any, readable: Readable) -> None:
         self._epoll = select.epoll()
         self._readable = readable
         self._reader = Reader(reactor, self._epoll.fileno(), self._poll)
@@ -34,20 +36,19 @@ class EpollWatcher:
         self._epoll.close()
 
     def _poll(self) -> None:
-        for fd, _ in self._epoll.poll(0, BATCH):
-            self._readable(fd)
+        self._readable([fd for fd, _ in self._epoll.poll(0, BATCH)])
 
 
 class ReactorWatcher:
     """The same, for systems without epoll."""
 
-    def __init__(self, reactor: Any, readable: Callable[[int], None]) -> None:
+    def __init__(self, reactor: Any, readable: Readable) -> None:
         self._reactor = reactor
         self._readable = readable
         self._readers: dict[int, Reader] = {}
 
     def watch(self, fd: int) -> None:
-        self._readers[fd] = Reader(self._reactor, fd, partial(self._readable, fd))
+        self._readers[fd] = Reader(self._reactor, fd, partial(self._readable, [fd]))
         self._readers[fd].start()
 
     def forget(self, fd: int) -> None:
@@ -61,5 +62,5 @@ class ReactorWatcher:
 Watcher = EpollWatcher | ReactorWatcher
 
 
-def make_watcher(reactor: Any, readable: Callable[[int], None]) -> Watcher:
+def make_watcher(reactor: Any, readable: Readable) -> Watcher:
     return (EpollWatcher if hasattr(select, "epoll") else ReactorWatcher)(reactor, readable)
