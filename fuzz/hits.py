@@ -167,4 +167,9 @@ def seeds():
 if __name__ == "__main__":
     Hits = sanitized.load().Hits
     scenes = [SCENE.pack(trial, 4, 1, 0, 0, b"\xff\0" * 3) for trial in (REPLY, DAMAGE, DRAIN)]
-    run(check, [scene + packet for scene in scenes for packet in seeds()])
+    aimed = [  # at each byte of an entry's head, and of the first TTL's offset
+        SCENE.pack(DAMAGE, 4, 1, 0, cut, bytes([at, 0x7F]) * 3) + seeds()[0]
+        for at in range(entries.HEAD.size + 3)
+        for cut in (0, 80)
+    ]
+    run(check, aimed + [scene + packet for scene in scenes for packet in seeds()])
