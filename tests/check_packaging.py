@@ -19,7 +19,7 @@ ENVIRONMENT = {
     key: value
     for key, value in os.environ.items()
     if key not in ("PYTHONPATH", "TXDNSCACHE_PURE_PYTHON")
-}
+} | {"PIP_COMPILE": "false"}  # compiling every module would take most of the time
 
 
 class Workshop(Lab):
