@@ -14,6 +14,8 @@ from txdnscache.wire.request import Request
 
 _TEXT = "{client} {protocol} {name} {type} {rcode} ttl={ttl} {ms}ms {source}"
 
+_log = Logger(namespace="txdnscache.queries")  # as a class attribute, it would take the class's
+
 
 class Transcript(Protocol):
     """The record of one query."""
@@ -31,8 +33,6 @@ class Witness(Protocol):
 
 
 class QueryLog:
-    _log = Logger(namespace="txdnscache.queries")
-
     def __init__(self, clock: IReactorTime, style: Literal["text", "json"]) -> None:
         self.clock = clock
         self._style = style
@@ -42,9 +42,9 @@ class QueryLog:
 
     def write(self, **fields: object) -> None:
         if self._style == "json":
-            self._log.info("{line}", line=json.dumps(fields), **fields)
+            _log.info("{line}", line=json.dumps(fields), **fields)
         else:
-            self._log.info(_TEXT, **{k: "-" if v is None else v for k, v in fields.items()})
+            _log.info(_TEXT, **{k: "-" if v is None else v for k, v in fields.items()})
 
 
 class _Line:
