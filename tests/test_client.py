@@ -25,6 +25,8 @@ from twisted.web.server import Site
 from twisted.web.static import Data
 from zope.interface.verify import verifyObject
 
+from tests.support.files import saved
+from tests.support.lab import Lab
 from tests.support.messages import SOA, answer
 from tests.support.rig import failure, ip
 from tests.support.runtimes import fake_runtime, sleep
@@ -34,6 +36,8 @@ from txdnscache import client, pipeline
 from txdnscache.client import Resolver
 from txdnscache.errors import ConfigError
 from txdnscache.runtime import Runtime
+from txdnscache.stage import Answer, then
+from txdnscache.upstream import system
 from txdnscache.wire import rcode, rrtype
 
 V4, V6 = "192.0.2.1", "2001:db8::1"
@@ -241,10 +245,10 @@ class HostProgramTests(TestCase):
         self.assertEqual((await ask("broken.example")).rcode(), dns.rcode.SERVFAIL)
         self.assertEqual(len(self.flushLoggedErrors(ResolverError)), 1)
 
-    async def test_agent_uses_it_even_when_the_upstream_has_a_name_to_look_up(self):
-        resolver = self.resolver(
-            servers=[f"tcp://dns.example:{self.upstream.port}"], bootstrap=[self.upstream.address]
-        )
+    async def test_agent_uses_it_even_when_the_system_has_to_find_the_upstream(self):
+        self.patch(system, "RESOLV_CONF", saved(self, "nameserver 127.0.0.1"))
+        self.patch(system, "PORT", self.upstream.port)
+        resolver = self.resolver(servers=[f"tcp://dns.example:{self.upstream.port}"])
         self.addCleanup(reactor.installNameResolver, reactor.installNameResolver(resolver))
         page = Data(b"hello", "text/plain")
         page.isLeaf = True
@@ -257,6 +261,31 @@ class HostProgramTests(TestCase):
         await self.assertFailure(
             Agent(reactor).request(b"GET", b"http://absent.example/"), DNSLookupError
         )
+
+    async def test_a_stage_behind_the_cache_shapes_what_is_stored(self):
+        class AtMostAMinute:
+            def __init__(self, next):
+                self.resolve = lambda query: then(next.resolve(query), Answer.clamped, 0, 60)
+
+        settings = {"upstream": [{"servers": [self.upstream.address]}]}
+        resolver = Resolver(reactor, settings, back=AtMostAMinute)
+        self.addCleanup(resolver.stopService)
+        for _ in range(2):
+            (record,), _, _ = await resolver.lookupAddress("www.example")
+            self.assertLessEqual(record.ttl, 60)
+        self.assertEqual(len(self.upstream.asked), 1)
+
+    async def test_a_program_that_never_stops_it_still_ends_and_saves_its_cache(self):
+        lab = Lab(self)
+        settings = {"upstream": [{"servers": [self.upstream.address]}], "cache": {"file": "db"}}
+        script = f"""if True:
+            from twisted.internet import task
+            from txdnscache.client import Resolver
+            task.react(lambda reactor: Resolver(reactor, {settings}).lookupAddress("www.example"))
+        """
+        result = await deferToThread(lab.run, sys.executable, "-c", script, timeout=30)
+        self.assertEqual(result.returncode, 0, result.stderr)
+        self.assertIn(b"\x03www\x07example", (lab.path / "db").read_bytes())
 
     async def test_the_process_is_left_as_it_was(self):
         def state():

@@ -83,6 +83,7 @@ class Resolver(ResolverBase, Service):
         self._runtime = Runtime.real(reactor)
         self._engine = Engine(settings, self._runtime, front=front, back=back)
         self._stopped = False
+        self._trigger: object = None
 
     def startService(self) -> None:
         if self._stopped:
@@ -90,6 +91,9 @@ class Resolver(ResolverBase, Service):
         if not self.running:
             super().startService()
             self._engine.startService()
+            if self._engine.config.cache.file:  # its thread would keep the process from ending
+                reactor = self._runtime.reactor
+                self._trigger = reactor.addSystemEventTrigger("before", "shutdown", self._at_exit)
 
     def stopService(self) -> Deferred[None]:
         """Fail the lookups under way, and let go of every socket and timer."""
@@ -228,9 +232,15 @@ class Resolver(ResolverBase, Service):
         result.chainDeferred(outcome)
         return outcome
 
+    def _at_exit(self) -> Deferred[None]:
+        self._trigger = None
+        return self.stopService()
+
     async def _stop(self) -> None:
         stopped, self._stopped, self.running = self._stopped, True, False
         if not stopped:
+            if self._trigger:
+                self._runtime.reactor.removeSystemEventTrigger(self._trigger)
             await maybeDeferred(self._engine.stopService)
             self._runtime.close()
 

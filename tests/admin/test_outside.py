@@ -4,11 +4,14 @@ import json
 import os
 import signal
 import sys
+import urllib.request
 
 import dns.rcode
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.admin.base import command, set_environment
+from tests.support.hierarchy import Hierarchy
+from tests.support.isolation import NOBODY, isolate
 from tests.support.lab import ROOT, TWISTD, TXDNSCACHE, Lab, forwarding_to, free_port, zone
 from tests.support.rig import ip, texts
 
@@ -66,7 +69,8 @@ class ProcessTests(SynchronousTestCase):
         server.ask("localhost")
         line = server.wait_for('"local"}').output.splitlines()[-1]
         fields = json.loads(line[line.index("{") :])
-        self.assertEqual(set(fields), {*"client protocol name type rcode ttl ms source".split()})
+        self.assertEqual(" ".join(fields), "client protocol name type rcode ttl ms source")
+        self.assertIn("[txdnscache.queries#info]", line)
         self.assertNotIn("quiet", server.output)
 
     def test_a_daemon_keeps_the_socket_that_its_flag_names(self):
@@ -89,6 +93,50 @@ class ProcessTests(SynchronousTestCase):
         finally:
             os.kill(pid, signal.SIGTERM)
         self.lab.start(["sleep", "60"]).wait_for(lambda: not socket.exists())
+
+    def test_everything_works_in_a_jail_and_the_next_start_clears_up(self):
+        isolate(self)
+        self.lab.write("root/ip/127.0.0.1", "")
+        self.lab.write("root/servers/@", "127.0.0.9")
+        config = self.lab.write("dns.toml", 'admin.http = "127.0.0.1:9153"')
+        root = self.lab.path / "root"
+        set_environment(
+            self,
+            ROOT=root,
+            IP="127.0.0.1",
+            IPSEND="0.0.0.0",
+            CACHESIZE=100000,
+            UID=NOBODY,
+            GID=NOBODY,
+        )
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        for _ in range(2):
+            server = self.lab.start(
+                [*TWISTD, "-n", "--pidfile=", "dnscache", "--djbdns", "-c", config]
+            )
+            server.wait_for("starting\n")
+            for words in (["stats"], ["explain", "b\xfccher.example", "MX"], ["dump"], ["reset"]):
+                self.assertEqual(command(*words).status, 0)
+            self.assertIn("none is sent", command("explain", "a", "--client", "10.0.0.1").out)
+            for path in ("", "metrics", "stats.json"):
+                with direct.open(f"http://127.0.0.1:9153/{path}", timeout=10) as response:
+                    self.assertTrue(response.read())
+            self.assertEqual(server.stop(), 0)
+            self.assertNotIn("Traceback", server.output)
+        self.assertEqual([path.name for path in self.lab.path.glob("*.sock")], ["53.sock"])
+
+    def test_explain_shows_the_referrals_that_flush_makes_it_follow_again(self):
+        self.lab.serve(Hierarchy(self.lab).settings)
+
+        def referrals(*flags):
+            story = json.loads(command("explain", "www.one.lab", "--json", *flags).out)
+            return sum(step["event"] == "referral" for step in story["steps"])
+
+        self.assertEqual([referrals(), referrals(), referrals("--no-cache")], [2, 0, 2])
+        self.assertIn("; one.lab. NS: delegations", command("dump").out)
+        for words, expected in ((["www.one.lab"], 0), (["one.lab", "--subtree"], 1), ([], 2)):
+            command("flush", *words)
+            self.assertEqual(referrals(), expected)
 
     def test_the_command_loads_none_of_the_servers_libraries(self):
         script = "import sys, txdnscache.admin.cli; print(*sys.modules)"

@@ -74,8 +74,9 @@ def _check(config: str | None, socket: str | None) -> Data:
     """Without a file: the one that the server would read on a reload."""
     from txdnscache.admin.check import check  # the whole server, which is slow to import
 
-    config = config or remote.ask(_socket(None, socket), {"command": "identify"})["config"]
-    if not config:
+    if config is None:
+        config = remote.ask(_socket(None, socket), {"command": "identify"})["config"]
+    if config is None:
         raise UsageError("the server has no configuration file; name one with --config")
     return {"config": config, "warnings": check(config)}
 

@@ -79,12 +79,12 @@ def find(config: str | None) -> tuple[Path, list[Running]]:
     Raises CommandError.
     """
     own = [directory for directory in places.own_directories() if places.is_private(directory)]
-    if config:
+    if config is not None:
         return _of_file(os.path.abspath(config), own), []
     found = _running(own) or _running(places.unit_directories())
     if not found:
         where = " or ".join(map(str, places.own_directories()))
-        raise NoServer(f"no server is running with a socket in {where}; try --config or --socket")
+        raise NoServer(f"no server is running as this user (looked in {where}); try --socket")
     usual = [each for each in found if each.path.stem.partition("-")[0] == str(places.DEFAULT_PORT)]
     chosen = _only(usual if len(usual) == 1 else found)
     return chosen.path, [each for each in found if each is not chosen]
