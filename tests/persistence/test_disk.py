@@ -3,7 +3,7 @@
 import dns.edns
 
 from tests.persistence.base import Case, checkpoint, flush
-from tests.support.messages import SOA, answer
+from tests.support.messages import SOA, answer, question
 from tests.support.rig import address, errors, failure, ip, silence, texts
 from tests.support.runtimes import until
 from txdnscache.cache import entries
@@ -88,8 +88,8 @@ class RestartTests(Case):
         first = rig.sources["corp"].asked[0]
         rig = await self.restart(rig, ROUTES)
         rig.pass_time(19)
-        self.assertEqual([query[:5] for query in rig.sources["corp"].asked], [first[:5]])
-        self.assertTrue(all(first[:5]))
+        self.assertEqual(list(map(question, rig.sources["corp"].asked)), [question(first)])
+        self.assertTrue(all(question(first)))
         self.assertEqual(rig.source.asked, [])
 
     async def test_popularity_gained_between_checkpoints_is_saved(self):

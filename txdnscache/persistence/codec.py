@@ -8,7 +8,7 @@ from zlib import crc32
 
 from txdnscache.cache.entries import Owner
 from txdnscache.errors import WireError
-from txdnscache.wire import header, names
+from txdnscache.wire import header
 from txdnscache.wire.answer import Answer, Security
 from txdnscache.wire.ede import ExtendedError
 from txdnscache.wire.records import FIXED, MAX_TTL
@@ -25,6 +25,8 @@ _ROW = Struct("!IHBBB")  # checksum, type, kind, popularity, the name's length
 # namespace, route, stored, expires, ceiling, flags, rcode, three counts;
 # then the lengths of the subnet, the extended error and the records
 _ITEM = Struct("!QQddIBB3HBBH")
+
+_new = tuple.__new__  # a named tuple's own constructor is slow enough to show in the time to load
 
 
 class Item(NamedTuple):
@@ -77,7 +79,10 @@ def decode(data: bytes) -> Row:
             raise WireError("an entry fails its checksum")
         at = _ROW.size + length
         name = data[_ROW.size : at]
-        if names.read(name, 0)[1] != length or name != name.lower():
+        end = 0
+        while 0 < (label := name[end]) < 64:
+            end += label + 1
+        if label or end + 1 != length or name != name.lower():
             raise WireError("an entry has a bad name")
         if kind > DNSSEC_OK | CHECKING_DISABLED and kind != SHELVED:
             raise WireError("an entry is of an unknown kind")
@@ -87,24 +92,23 @@ def decode(data: bytes) -> Row:
             items.append(item)
     except (StructError, IndexError):
         raise WireError("an entry is cut short") from None
-    return Row(name, type, kind, popularity, items)
+    return _new(Row, (name, type, kind, popularity, items))
 
 
 def _item(data: bytes, at: int, name: bytes) -> tuple[Item, int]:
     fields = _ITEM.unpack_from(data, at)
-    namespace, route, stored, expires, ceiling, flags, code = fields[:7]
-    counts, (option_length, error_length, length) = fields[7:10], fields[10:]
-    frozen, span = bool(flags & _FROZEN), expires - stored
-    if not (math.isfinite(stored) and 0 <= span <= (math.inf if frozen else MAX_TTL + 0.5)):
+    _, _, stored, expires, ceiling, flags, code, an, ns, ar, option, reason, length = fields
+    frozen, span = flags & _FROZEN != 0, expires - stored
+    if not (0 <= span <= MAX_TTL + 0.5 or (frozen and span > 0 and math.isfinite(stored))):
         raise WireError("an entry has impossible times")
     if ceiling > MAX_TTL or code > _MAX_RCODE or flags > _SECURITY | _NEGATIVE | _FROZEN:
         raise WireError("an entry has a field out of range")
     at += _ITEM.size
     subnet = scope = error = None
-    if option_length:
-        subnet, scope = Subnet.from_wire(data[at : (at := at + option_length)])
-    if error_length:
-        error = ExtendedError.from_wire(data[at : (at := at + error_length)])
+    if option:
+        subnet, scope = Subnet.from_wire(data[at : (at := at + option)])
+    if reason:
+        error = ExtendedError.from_wire(data[at : (at := at + reason)])
     body = data[at : (at := at + length)]
     if at > len(data) or header.SIZE + len(name) + 4 + length > header.MAX_MESSAGE:
         raise WireError("an entry has the wrong length")
@@ -112,17 +116,17 @@ def _item(data: bytes, at: int, name: bytes) -> tuple[Item, int]:
         name,
         code,
         body,
-        counts,
-        _ttl_offsets(body, sum(counts)),
+        (an, ns, ar),
+        _ttl_offsets(body, an + ns + ar),
         round(span) if span < MAX_TTL else MAX_TTL,
         "",
-        bool(flags & _NEGATIVE),
+        flags & _NEGATIVE != 0,
         _VERDICTS[flags & _SECURITY],
         ceiling,
         error,
         scope,
     )
-    return Item(answer, Owner(namespace, route), stored, expires, frozen, subnet), at
+    return _new(Item, (answer, _new(Owner, fields[:2]), stored, expires, frozen, subnet)), at
 
 
 def _ttl_offsets(body: bytes, count: int) -> tuple[int, ...]:

@@ -5,7 +5,9 @@ One thread does all that blocks, in the order asked. The reactor converts entrie
 
 from collections.abc import Callable, Coroutine, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from threading import Thread
 from typing import Any, TypeVar
 from zlib import crc32
 
@@ -35,13 +37,18 @@ _T = TypeVar("_T")
 _log = Logger(namespace="txdnscache")
 
 
+class _Worker(ThreadPool):
+    # So that a program which never stops the service can still end. The file survives that.
+    threadFactory = staticmethod(partial(Thread, daemon=True))  # type: ignore[assignment]
+
+
 class Disk(Service):
     def __init__(self, cache: Cache, path: Path, interval: float) -> None:
         self._cache, self._store, self._runtime = cache, cache.store, cache.runtime
         self._now = cache.runtime.clock.seconds
         self._path, self._interval = path, interval
         self._database = Database(path, cache.store.budget)
-        self._thread = ThreadPool(0, 1, "cache file")
+        self._thread = _Worker(0, 1, "cache file")
         self._turn = DeferredLock()  # for the load, and for each checkpoint
         self._timer: IDelayedCall | None = None
         self._boot = ""
@@ -64,7 +71,7 @@ class Disk(Service):
     def startService(self) -> None:
         super().startService()
         self._store.changed = {}
-        self._thread = ThreadPool(0, 1, "cache file")
+        self._thread = _Worker(0, 1, "cache file")
         self._thread.start()
         self._due = self._now() + self._interval
         self._take_turn(self._start)

@@ -94,8 +94,9 @@ class Fleet(Service):
         return None
 
     def complain(self, problem: object) -> None:
-        template = "Redis at {address} is passed over: {why}"
-        self.runtime.complaints.warn("redis", template, address=self._address, why=str(problem))
+        if self.running:
+            template = "Redis at {address} is passed over: {why}"
+            self.runtime.complaints.warn("redis", template, address=self._address, why=str(problem))
 
     async def _stay_connected(self) -> None:
         if self._disk:

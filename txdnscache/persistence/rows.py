@@ -59,7 +59,9 @@ def restore(cache: Cache, key: bytes, row: Row, now: float, shift: float, doubte
             stored, expires = min(stored, now), min(expires, now)
         if not tenant or stored > now + 1 or (doubted and answer.ceiling < MAX_TTL):
             continue
-        packed = entries.pack(answer, owner, min(stored, now), expires, frozen, subnet)
+        packed = entries.pack(
+            answer, owner, stored if stored < now else now, expires, frozen, subnet
+        )
         fresh = now < expires and tenant.policy.enabled
         if fresh or tenant.policy.keeps(next(entries.read(bytearray(1) + packed)), now):
             kept.append(packed)
