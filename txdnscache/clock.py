@@ -93,6 +93,7 @@ class _Call:
     def cancel(self) -> None:
         self.function = None
         self.args = ()
+        self._clock.young.pop(self, None)
 
     def delay(self, secondsLater: float) -> None:
         self.reset(self.time + secondsLater - monotonic())
@@ -110,6 +111,8 @@ class MonotonicClock:
     def __init__(self, reactor: Any) -> None:
         self._reactor = reactor
         self._heap: list[tuple[float, int, _Call]] = []
+        # Calls wait here until the alarm next rings. Most are cancelled by then, at little cost.
+        self.young: dict[_Call, None] = {}
         self._order = itertools.count()
         self._alarm: _KernelAlarm | _ReactorAlarm | None = None
         self._alarm_time = math.inf
@@ -125,16 +128,17 @@ class MonotonicClock:
         return call
 
     def getDelayedCalls(self) -> list[IDelayedCall]:
-        return list({call: None for _, _, call in self._heap if call.active()})
+        return list({call: None for _, _, call in self._heap if call.active()} | self.young)
 
     def schedule(self, call: _Call) -> None:
-        heapq.heappush(self._heap, (call.time, next(self._order), call))
+        self.young[call] = None
         if call.time < self._alarm_time:
             self._set_alarm(call.time)
 
     def close(self) -> None:
         """Drop every pending call, and let go of the reactor."""
         self._heap.clear()
+        self.young.clear()
         if self._alarm:
             self._alarm.close()
         self._alarm, self._alarm_time = None, math.inf
@@ -146,8 +150,14 @@ class MonotonicClock:
         self._alarm_time = when
         self._alarm.set(when - monotonic())
 
+    def _settle(self) -> None:
+        for call in self.young:
+            heapq.heappush(self._heap, (call.time, next(self._order), call))
+        self.young.clear()
+
     def _ring(self) -> None:
         heap, now = self._heap, monotonic()
+        self._settle()
         while heap and (heap[0][0] <= now or heap[0][2].function is None):
             call = heapq.heappop(heap)[2]
             function, args = call.function, call.args
@@ -161,5 +171,6 @@ class MonotonicClock:
                 function(*args)
             except Exception:
                 _log.failure("A timer failed")
+        self._settle()
         if self._alarm:
             self._set_alarm(heap[0][0] if heap else math.inf)

@@ -3,7 +3,7 @@
 import dns.flags
 from twisted.trial.unittest import SynchronousTestCase
 
-from tests.support.messages import query
+from tests.support.messages import query, question
 from tests.support.rig import Rig, address, failure, ip, silence
 from txdnscache.cache import prefetch
 from txdnscache.wire import names
@@ -86,7 +86,7 @@ class PrefetchTests(SynchronousTestCase):
             rig.ask(client="198.51.100.7", want_dnssec=True, flags=dns.flags.RD | dns.flags.CD)
         rig.pass_time(295, 1)
         first, again = rig.sources["second"].asked
-        self.assertEqual(again[:5], first[:5])
+        self.assertEqual(question(again), question(first))
         self.assertEqual((str(again.subnet), rig.source.asked), ("198.51.100.0/24", []))
 
     def test_entries_that_have_long_been_stale_are_refreshed_on_request(self):

@@ -14,6 +14,11 @@ def query(name="www.example", type="A", **fields):
     return Query(names.from_text(name), text.type_from_text(type), **fields)
 
 
+def question(asked):
+    """A query, without who asked it."""
+    return asked.name, asked.type, asked.dnssec_ok, asked.checking_disabled, asked.subnet
+
+
 def record(line):
     """From "OWNER TTL TYPE DATA"."""
     owner, ttl, type, data = line.split(None, 3)

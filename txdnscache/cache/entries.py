@@ -9,7 +9,7 @@ extended error.
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -44,9 +44,8 @@ def _offsets(count: int) -> struct.Struct:
 
 
 def key_of(query: Query) -> bytes:
-    return query.name + (query.type << 8 | query.dnssec_ok | query.checking_disabled << 1).to_bytes(
-        3
-    )
+    flags = query.dnssec_ok | query.checking_disabled << 1
+    return query.name + (query.type << 8 | flags).to_bytes(3)
 
 
 def shelf_key(name: bytes, type: int) -> bytes:
@@ -190,6 +189,10 @@ class Entry(NamedTuple):
         return bytes(
             self.bucket[self.at + HEAD.size + 2 * records + self.length : self.at + self.size]
         )
+
+
+def bucket(packed: Iterable[bytes | bytearray], popularity: int) -> bytearray:
+    return bytearray(popularity.to_bytes() + b"".join(packed))
 
 
 def read(bucket: bytearray) -> Iterator[Entry]:

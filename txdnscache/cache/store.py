@@ -54,13 +54,14 @@ class Store:
     def put(self, key: bytes, namespace: int, subnet: Subnet | None, packed: bytes | None) -> None:
         """Replace whatever would answer this query with a new entry, or with nothing."""
         kept: list[bytes | bytearray] = [packed] if packed else []
-        if bucket := self.bucket(key):
-            kept += [
-                entry.packed
-                for entry in entries.read(bucket)
-                if entry.namespace != namespace or entry.fit(subnet) < 0
-            ]
-        self.fill(key, kept[:MAX_VARIANTS], bucket[0] if bucket else 0)
+        bucket = self.shards[hash(key) & self._mask].get(key)
+        if bucket is None:
+            self.fill(key, kept, 0)
+            return
+        for entry in entries.read(bucket):
+            if entry.namespace != namespace or entry.fit(subnet) < 0:
+                kept.append(entry.packed)
+        self.fill(key, kept[:MAX_VARIANTS], bucket[0])
 
     def fill(self, key: bytes, packed: list[bytes | bytearray], popularity: int) -> None:
         """Make these a key's only entries. Any `Entry` read from its old bucket is outdated."""
@@ -70,7 +71,7 @@ class Store:
         if key in shard:
             self._remove(shard, (key,))
         if packed:
-            shard[key] = bucket = bytearray().join([bytes((popularity,)), *packed])
+            shard[key] = bucket = entries.bucket(packed, popularity)
             self.size += OVERHEAD + len(key) + len(bucket)
             self.count += len(packed)
             while self.size > self.budget or self.count > self.max_entries:
@@ -79,7 +80,7 @@ class Store:
     def restore(self, key: bytes, packed: list[bytes], popularity: int) -> bool:
         """Add saved entries, unless their key is taken or others would have to make room."""
         shard = self.shards[hash(key) & self._mask]
-        bucket = bytearray().join([bytes((popularity,)), *packed])
+        bucket = entries.bucket(packed, popularity)
         size, count = self.size + OVERHEAD + len(key) + len(bucket), self.count + len(packed)
         if not packed or key in shard or size > self.budget or count > self.max_entries:
             return False

@@ -112,7 +112,7 @@ class Directory:
 
     def own(self, zone: bytes) -> Delegation | None:
         kept = self.shelf.get(zone, OWN_SERVERS)
-        return kept and self._parse(kept)
+        return self._parse(kept) if kept else None
 
     def learn_addresses(self, name: bytes, type: int, found: Finding, generation: int) -> list[str]:
         records = [record for record in found.chain.records if record.type == type]

@@ -1,7 +1,6 @@
 """Choosing a query's route: rules, stubs, built-in names and the default."""
 
 from collections.abc import Container, Sequence
-from typing import NamedTuple
 
 from zope.interface import implementer
 
@@ -13,18 +12,19 @@ from txdnscache.wire import ede, names, rcode, synthetic
 from txdnscache.wire.addresses import IPAddress, address_of
 from txdnscache.wire.answer import REJECTED, Answer
 from txdnscache.wire.query import Query
+from txdnscache.wire.value import Value
 
 MAX_VIEWS = 32  # kinds of client that the hit path tells apart; others go through the pipeline
 SYNTHETIC_TTL = 60  # of blocked and filtered answers, unless the rule has a `ttl`
 
 
-class Route(NamedTuple):
+class Route(Value, frozen=True):
     stage: IStage
     upstream: str
     from_roots: bool = False  # whether it would take private names to the root servers
 
 
-class Rule(NamedTuple):
+class Rule(Value, frozen=True):
     """A rule, ready for use. The default upstream is a last rule, without conditions."""
 
     label: str

@@ -1,16 +1,15 @@
 """Which messages are resolved, and what the others get."""
 
-from typing import NamedTuple
-
 from txdnscache.wire import ede, header, rcode, rrtype, synthetic
 from txdnscache.wire.answer import Answer
 from txdnscache.wire.query import Query
 from txdnscache.wire.request import Request
+from txdnscache.wire.value import Value
 
 _META_TYPES = frozenset({0, rrtype.OPT, *range(128, rrtype.ANY)})  # RFC 6895 3.1
 
 
-class Peer(NamedTuple):
+class Peer(Value, frozen=True):
     host: str
     port: int
     protocol: str  # a listener's scheme

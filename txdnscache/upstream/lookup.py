@@ -1,6 +1,6 @@
 """One query's way through a group: hedging, retransmission and fallbacks."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
@@ -14,6 +14,7 @@ from txdnscache.wire import ede, exchange, names, rcode
 from txdnscache.wire.answer import Answer
 from txdnscache.wire.query import Query
 from txdnscache.wire.text import rcode_text, type_text
+from txdnscache.wire.value import Value
 
 if TYPE_CHECKING:
     from txdnscache.upstream.group import Group
@@ -26,7 +27,7 @@ PLAIN_MEMORY = 600.0  # how long a server is taken not to know EDNS
 _EDNS_REFUSALS = (rcode.FORMERR, rcode.NOTIMP)
 
 
-class _Attempt(NamedTuple):
+class _Attempt(Value, frozen=True):
     peer: Peer
     query: Query  # as it was sent, perhaps without its subnet
     edns: bool
@@ -85,10 +86,10 @@ class Lookup:
         self._send(_Attempt(peer, query, edns, peer.datagram is None, now))
 
     def _send(self, attempt: _Attempt) -> None:
-        peer, query, edns, stream, _ = attempt
+        peer = attempt.peer
         peer.queries += 1
-        send = peer.stream if stream or not peer.datagram else peer.datagram
-        sent = send(exchange.render_query(query, True, edns, peer.encrypted))
+        send = peer.stream if attempt.stream or not peer.datagram else peer.datagram
+        sent = send(exchange.render_query(attempt.query, True, attempt.edns, peer.encrypted))
         self._running.setdefault(peer, {})[sent] = attempt
         sent.addBoth(self._ended, sent, attempt)
 
@@ -164,7 +165,7 @@ class Lookup:
             if not self.result.called:
                 self.result.callback(answer)
             return
-        for other in self._waited_for():
+        for other in self._waited_for() if self._running else ():
             other.peer.outrun(now - other.started)
             if now - other.started >= other.peer.patience():
                 other.peer.failures += 1

@@ -10,6 +10,7 @@ from txdnscache.wire.ede import ExtendedError
 from txdnscache.wire.query import Query
 from txdnscache.wire.rcode import NOERROR, NXDOMAIN, SERVFAIL, YXDOMAIN
 from txdnscache.wire.records import MAX_TTL, Record
+from txdnscache.wire.value import Value
 
 TTL = Struct("!I")
 REJECTED = "rejected"  # the source of an answer that failed a rule's address check
@@ -30,7 +31,7 @@ class Sections(NamedTuple):
     additional: Sequence[Record] = ()
 
 
-class Answer(NamedTuple):
+class Answer(Value, frozen=True):
     """An rcode and records, rendered once so that each reply only has to copy them."""
 
     name: bytes  # of the question, which `body` points into

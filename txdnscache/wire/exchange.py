@@ -1,6 +1,7 @@
 """Our queries to other servers, and their replies."""
 
 import re
+from struct import Struct
 from typing import NamedTuple
 
 from txdnscache.errors import WireError
@@ -9,12 +10,13 @@ from txdnscache.wire.answer import Answer, Sections
 from txdnscache.wire.ede import ExtendedError
 from txdnscache.wire.header import AD, CD, HEADER, RD
 from txdnscache.wire.query import Query
-from txdnscache.wire.records import ADDRESS_SIZES, FIXED, MAX_TTL, Record
+from txdnscache.wire.records import ADDRESS_SIZES, MAX_TTL, Record
 from txdnscache.wire.subnet import Subnet
 
 PADDING_BLOCK = 128  # RFC 8467 4.1
 
-_QUESTION_NAME = b"\xc0\x0c"
+_QUESTION_NAME = 0xC00C
+_LEAD = Struct("!HHHIH")  # a record up to its data, if its owner is a pointer
 # A final OPT with nothing to say: no extended rcode, and no option but padding.
 _QUIET_OPT = re.compile(rb"\0\0\x29..\0\0\0\0(?:\0\0|..\0\x0c..\0*+)\Z", re.DOTALL)
 
@@ -110,16 +112,20 @@ def plain_answer(query: Query, message: bytes, source: str) -> Answer | None:
     if flags & (header.RCODE | AD) or not (size and count and questions) or query.dnssec_ok:
         return None
     start = header.SIZE + len(query.name) + 4
-    step = 2 + FIXED.size + size
+    step = _LEAD.size + size
     end = start + count * step
     if end > len(message) or (extra and not _QUIET_OPT.search(message, end)):
         return None
-    ttl = int.from_bytes(message[start + 6 : start + 10])
-    lead = _QUESTION_NAME + FIXED.pack(query.type, header.IN, ttl, size)
-    for offset in range(start, end, step):
-        if not message.startswith(lead, offset):
-            return None
+    owner, type, klass, ttl, length = _LEAD.unpack_from(message, start)
+    if (owner, type, klass, length) != (_QUESTION_NAME, query.type, header.IN, size):
+        return None
+    offsets: tuple[int, ...] = (6,)
+    if count > 1:
+        lead = message[start : start + _LEAD.size]
+        for offset in range(start + step, end, step):
+            if not message.startswith(lead, offset):
+                return None
+        offsets = tuple(range(6, count * step, step))
     if ttl > MAX_TTL:
         return None
-    offsets = tuple(range(6, count * step, step))
     return Answer(query.name, 0, message[start:end], (count, 0, 0), offsets, ttl, source)

@@ -1,9 +1,10 @@
 """What is asked, and by whom."""
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from txdnscache.wire.budget import Budget
 from txdnscache.wire.subnet import Subnet
+from txdnscache.wire.value import Value
 
 
 class Trace(Protocol):
@@ -24,7 +25,7 @@ class Trace(Protocol):
         """
 
 
-class Query(NamedTuple):
+class Query(Value, frozen=True):
     """A question of class IN."""
 
     name: bytes  # see `wire.names`

@@ -1,13 +1,13 @@
 """A client's message, and the reply to it: everything that belongs to one client."""
 
 import re
-from typing import NamedTuple
 
 from txdnscache.errors import WireError
 from txdnscache.wire import edns, header, names, rcode, records, rrtype
 from txdnscache.wire.answer import Answer, Security
 from txdnscache.wire.header import AA, AD, CD, HEADER, OPCODE, QR, RA, RD, TC
 from txdnscache.wire.subnet import Subnet
+from txdnscache.wire.value import Value
 
 PADDING_BLOCK = 468  # RFC 8467 4.1
 MAX_EXTRA_RECORDS = 8  # an IXFR has an SOA, a signed query a TSIG
@@ -29,7 +29,7 @@ match_plain = re.compile(
 ).fullmatch
 
 
-class Request(NamedTuple):
+class Request(Value, frozen=True):
     id: int
     flags: int
     question: bytes = b""  # as the client spelled it; empty if it could not be read
