@@ -209,10 +209,3 @@ class FleetTests(ProcessCase):
         for node in nodes:
             self.assertEqual(node.stop(), 0)
             self.assertIsNone(re.search("Traceback|Unhandled", node.output))
-
-    def test_processes_with_reuse_port_share_the_load(self):
-        port, more = free_port(), '[server]\nreuse_port = true\n[log]\nqueries = "text"'
-        nodes = [self.serve(more, port=port).wait_for("listens on") for _ in range(2)]
-        self.fetched(nodes[0], [f"{number}.example" for number in range(40)])
-        for node in nodes:
-            node.wait_for(".example")

@@ -23,7 +23,7 @@ from txdnscache.errors import WireError
 from txdnscache.persistence import codec, rows
 from txdnscache.persistence.database import Damaged, Database, Facts, Opened, Unusable
 
-BATCH_ROWS = 400
+BATCH_ROWS = 500
 BATCH_BYTES = 2**16
 EARLY_CHANGES = 100_000  # changed keys that bring a checkpoint forward
 MAX_CHANGES = 500_000  # beyond which they are not tracked, and the file is written afresh
@@ -177,15 +177,22 @@ class Disk(Service):
         return max(elapsed, self._now() - facts.monotonic) if same_boot else elapsed
 
     async def _load(self, doubted: bool) -> None:
+        def read() -> tuple[int, Deferred[tuple[list[bytes], int]]]:
+            batch = self._call(self._database.read, before, BATCH_ROWS, BATCH_BYTES)
+            return self._cache.generation, batch
+
         before, damage = _END, None
-        while self.running and not self._void:
-            generation = self._cache.generation
-            values, last = await self._call(self._database.read, before, BATCH_ROWS, BATCH_BYTES)
-            if self._void or not values:
+        generation, batch = read()
+        while True:
+            values, last = await batch
+            if self._void or not (self.running and values):
                 break
-            if generation != self._cache.generation:  # they were read before a flush
-                continue
-            before, now = last, self._now()
+            if generation == self._cache.generation:
+                before = last
+            else:  # they were read before a flush, so they are read again
+                values = []
+            generation, batch = read()  # while these are taken in
+            now = self._now()
             for value in values:
                 try:
                     self._restore(codec.decode(value), now, doubted)
