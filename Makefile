@@ -57,5 +57,5 @@ $(VENV)/pyvenv.cfg:
 # The project with one of its extras, and the C module built in place.
 .PRECIOUS: $(VENV)/has-%
 $(VENV)/has-%: pyproject.toml setup.py txdnscache/server/_hits.c | $(VENV)/pyvenv.cfg
-	"$(BIN)/python" -m pip install --quiet --no-compile --editable ".[$*]"
+	"$(BIN)/python" -m pip install --quiet --editable ".[$*]"
 	touch "$@"

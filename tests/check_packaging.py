@@ -18,7 +18,7 @@ SLOW_PATH = "The C module is not in use"
 ENVIRONMENT = {
     key: value
     for key, value in os.environ.items()
-    if key not in ("PYTHONPATH", "TXDNSCACHE_PURE_PYTHON")
+    if key not in ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE", "TXDNSCACHE_PURE_PYTHON")
 } | {"PIP_COMPILE": "false"}  # compiling every module would take most of the time
 
 
