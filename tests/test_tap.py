@@ -9,7 +9,16 @@ import dns.query
 import dns.rcode
 from twisted.trial.unittest import SynchronousTestCase
 
-from tests.support.lab import TWISTD, Lab, forwarding_to, free_port, lacking, program, zone
+from tests.support.lab import (
+    TWISTD,
+    Lab,
+    forwarding_to,
+    free_port,
+    lacking,
+    program,
+    wall_clock,
+    zone,
+)
 from tests.support.rig import errors, ip, texts
 from txdnscache.wire import ede
 
@@ -98,6 +107,35 @@ class ServingTests(SynchronousTestCase):
         self.nsd.stop()
         server.wait_for(lambda: errors(server.ask("brief.example")) == [ede.STALE_ANSWER])
         self.assertIn("EDE: 3 (Stale Answer)", self.lab.run("dig", *at, "brief.example").stdout)
+
+    def test_steps_of_the_wall_clock_change_no_lifetime_and_stall_no_timer(self):
+        offset = self.lab.write("offset", "+0")
+        faked = wall_clock(self.lab, FAKETIME_TIMESTAMP_FILE=str(offset), FAKETIME_NO_CACHE="1")
+        silent = self.lab.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+        silent.bind(("127.0.0.1", 0))
+        silent.settimeout(10)
+        settings = f"""{forwarding_to(self.nsd)}
+            [[upstream]]
+            name = "silent"
+            servers = ["127.0.0.1:{silent.getsockname()[1]}"]
+            timeout = 0.5
+            [[rule]]
+            domains = ["test"]
+            upstream = "silent"
+        """
+        server = self.lab.serve(settings, env=faked)
+        server.ask("www.example")
+        self.nsd.stop()
+        for step in ("+1h", "-1h"):
+            with socket.create_connection((server.host, server.port)) as client:
+                dns.query.send_tcp(client, dns.message.make_query(f"{step}.test", "A"))
+                while step.encode() not in silent.recv(512):
+                    pass
+                offset.write_text(step)
+                client.settimeout(10)
+                self.assertEqual(client.recv(512)[5] & 15, dns.rcode.SERVFAIL)
+            reply = server.ask("www.example")
+            self.assertEqual((errors(reply), 240 < reply.answer[0].ttl <= 300), ([], True))
 
     def test_a_wildcard_replies_from_the_address_asked(self):
         port = free_port()

@@ -9,11 +9,11 @@ from twisted.logger import Logger, LogLevel
 PERIOD = 60.0
 MAX_SUBJECTS = 20  # distinct complaints logged in one period
 
+_log = Logger(namespace="txdnscache")
+
 
 class Complaints:
     """Logs the first complaint about each subject, and later how often it was repeated."""
-
-    _log = Logger(namespace="txdnscache")
 
     def __init__(self, clock: IReactorTime) -> None:
         self._clock = clock
@@ -30,7 +30,7 @@ class Complaints:
         elif len(self._latest) < MAX_SUBJECTS:
             self._latest[subject] = (0, format, fields)
             level = LogLevel.error if "log_failure" in fields else LogLevel.warn
-            self._log.emit(level, format, **fields)
+            _log.emit(level, format, **fields)
         else:
             self._others += 1
 
@@ -39,9 +39,9 @@ class Complaints:
         for repeats, format, fields in self._latest.values():
             if repeats:
                 fields.pop("log_failure", None)
-                self._log.warn(format + " (and {repeats} more like it)", repeats=repeats, **fields)
+                _log.warn(format + " (and {repeats} more like it)", repeats=repeats, **fields)
         if self._others:
-            self._log.warn("{count} other warnings were not logged", count=self._others)
+            _log.warn("{count} other warnings were not logged", count=self._others)
         if self._timer and self._timer.active():
             self._timer.cancel()
         self._latest, self._others, self._timer = {}, 0, None

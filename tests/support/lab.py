@@ -191,6 +191,13 @@ class Lab(ExitStack):
         return self.start(command, port=port).wait_until_serving()
 
 
+def wall_clock(lab, **settings):
+    """An environment with these settings for libfaketime, which leave the monotonic clock alone."""
+    # faketime runs its program as a child, so only its library is wanted here.
+    library = lab.run(program("faketime"), "-f", "+0", "printenv", "LD_PRELOAD").stdout.strip()
+    return os.environ | {"LD_PRELOAD": library, "DONT_FAKE_MONOTONIC": "1"} | settings
+
+
 def forwarding_to(*servers, more=""):
     """Settings with one upstream."""
     addresses = ", ".join(f'"{getattr(server, "address", server)}"' for server in servers)

@@ -111,7 +111,7 @@ class PythonHits:
             try:
                 if wildcard:
                     packet, notes, _, address = sock.recvmsg(MAX_QUERY, _NOTE_SIZE)
-                    notes = [_without_interface(*note) for note in notes]
+                    notes = [without_interface(*note) for note in notes]
                 else:
                     packet, address = receive(MAX_QUERY)
                 reply = answer(packet, address[0], now, False)
@@ -129,7 +129,7 @@ class PythonHits:
 _get_ttl, _set_ttl = TTL.unpack_from, TTL.pack_into
 
 
-def _without_interface(level: int, type: int, data: bytes) -> tuple[int, int, bytes]:
+def without_interface(level: int, type: int, data: bytes) -> tuple[int, int, bytes]:
     """Turn the note of where a packet arrived into one of where its reply comes from."""
     return level, type, bytes(4) + data[4:] if level == socket.IPPROTO_IP else data[:16] + bytes(4)
 

@@ -22,7 +22,7 @@ from txdnscache.server.admission import Admission
 from txdnscache.server.conduct import Peer
 from txdnscache.server.connections import IDLE_TIMEOUT, Connections
 from txdnscache.server.datagrams import note_destinations
-from txdnscache.server.hits import _without_interface
+from txdnscache.server.hits import without_interface
 from txdnscache.server.identity import Credentials, Identity
 from txdnscache.wire import header
 
@@ -99,7 +99,7 @@ class QuicListener(Service):
 
     def _send(self, notes: Any, data: bytes, address: Any) -> None:
         with suppress(OSError):  # lost, like any datagram
-            self._socket.sendmsg((data,), [_without_interface(*n) for n in notes], 0, address)
+            self._socket.sendmsg((data,), [without_interface(*n) for n in notes], 0, address)
 
     def _route(self, data: bytes, address: Any, send: Callable[[bytes, Any], None]) -> None:
         head = packet.pull_quic_header(Buffer(data=data), ID_LENGTH)

@@ -2,7 +2,6 @@
 
 import _socket
 import errno
-import ipaddress
 import socket
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +16,7 @@ from txdnscache.config.values import Listen
 from txdnscache.errors import ConfigError, TransportError
 from txdnscache.runtime import Runtime
 from txdnscache.upstream.watcher import Watcher, make_watcher
+from txdnscache.wire.addresses import address_of
 from txdnscache.wire.exchange import is_reply_to
 from txdnscache.wire.header import MAX_MESSAGE
 
@@ -123,9 +123,9 @@ class Dialer:
         for listen in self.listening:
             if listen.port != port or not _overlap(listen.scheme, scheme):
                 continue
-            ours, theirs = _unmapped(listen.host), _unmapped(host)
+            ours, theirs = address_of(listen.host), address_of(host)
             if theirs.is_unspecified:  # which the kernel takes for loopback
-                theirs = _unmapped("127.0.0.1" if theirs.version == 4 else "::1")
+                theirs = address_of("127.0.0.1" if theirs.version == 4 else "::1")
             if ours == theirs or (
                 ours.is_unspecified
                 and ours.version == theirs.version
@@ -279,11 +279,6 @@ def _socket_address(host: str, port: int) -> tuple[Any, ...]:
     if "%" in host:  # only getaddrinfo understands a scope
         return socket.getaddrinfo(host.encode(), port, flags=socket.AI_NUMERICHOST)[0][4]
     return host.encode(), port  # as bytes, it is spared the IDNA codec
-
-
-def _unmapped(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address:
-    address = ipaddress.ip_address(host)
-    return getattr(address, "ipv4_mapped", None) or address
 
 
 def _overlap(one: str, other: str) -> bool:
