@@ -15,7 +15,15 @@ from twisted.trial.unittest import SynchronousTestCase
 
 from tests.persistence.base import Redis
 from tests.support.isolation import NOBODY, isolate, status
-from tests.support.lab import TWISTD, TXDNSCACHE, Lab, forwarding_to, free_port, lacking, program
+from tests.support.lab import (
+    TWISTD,
+    TXDNSCACHE,
+    Lab,
+    forwarding_to,
+    free_port,
+    lacking,
+    wall_clock,
+)
 from tests.support.scripted import an_address
 
 FILE = '[cache]\nfile = "cache.db"\ncheckpoint = 0.02'
@@ -104,10 +112,8 @@ class DiskTests(ProcessCase):
         server = self.serve(slow).wait_for("Loaded 2 entries")
         self.command(server, "flush", "gone.example")
         kill(server)
-        # faketime runs its program as a child, so only its library is wanted here.
-        library = self.lab.run(program("faketime"), "-f", "+0", "printenv", "LD_PRELOAD").stdout
-        faked = {"LD_PRELOAD": library.strip(), "FAKETIME": "-1h", "DONT_FAKE_MONOTONIC": "1"}
-        server = self.serve(slow, env=os.environ | faked).wait_for("Loaded 1 entries")
+        faked = wall_clock(self.lab, FAKETIME="-1h")
+        server = self.serve(slow, env=faked).wait_for("Loaded 1 entries")
         left = 300 - int(time.monotonic() - fetched)
         self.assertLessEqual(server.ask("kept.example").answer[0].ttl, left)
         self.assertEqual(self.upstream.asked, ["gone.example", "kept.example"])

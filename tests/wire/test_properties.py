@@ -68,6 +68,7 @@ class PropertyTests(SynchronousTestCase):
     def test_names(self, name, other):
         wire = name.to_digestable()
         self.assertEqual(dns.name.from_text(names.to_text(wire)), name)
+        self.assertEqual(names.from_text(names.to_text(wire)), wire.lower())
         escaped = ".".join("".join(f"\\{byte:03}" for byte in label) for label in name.labels)
         self.assertEqual(names.from_text(escaped or "."), wire)
         self.assertEqual(names.read(name.to_wire(), 0), (name.to_wire(), len(wire)))

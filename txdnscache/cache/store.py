@@ -134,4 +134,4 @@ class Store:
 def keys_under(keys: Iterable[bytes], name: bytes, subtree: bool) -> list[bytes]:
     """Those of the keys that are for a name, or also for names below it."""
     matches: Callable[[bytes, bytes], bool] = names.is_within if subtree else bytes.__eq__
-    return [key for key in keys if key.endswith(name, 0, -3) and matches(key[:-3], name)]
+    return [key for key in keys if name in key and matches(key[:-3], name)]

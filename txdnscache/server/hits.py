@@ -104,26 +104,41 @@ class PythonHits:
 
     def drain(self, sock: socket.socket, wildcard: bool, now: float) -> list[Miss]:
         """Read waiting datagrams, answer the hits, and return the rest."""
+        # Reading, answering and sending each have a loop of their own; `batch.py` says why.
         misses: list[Miss] = []
-        notes: Notes = []
-        receive, send, answer = sock.recvfrom, sock.sendto, self.reply
-        for _ in range(MAX_DRAIN):
+        replies: list[Miss] = []
+        answer, send = self.reply, sock.sendto
+        for received in _receive(sock, wildcard):
+            packet, address, notes = received
+            if reply := answer(packet, address[0], now, False):
+                replies.append((reply, address, notes))
+            else:
+                misses.append(received)
+        for reply, address, notes in replies:
             try:
-                if wildcard:
-                    packet, notes, _, address = sock.recvmsg(MAX_QUERY, _NOTE_SIZE)
-                    notes = [without_interface(*note) for note in notes]
-                else:
-                    packet, address = receive(MAX_QUERY)
-                reply = answer(packet, address[0], now, False)
-                if reply is None:
-                    misses.append((packet, address, notes))
-                elif notes:
+                if notes:
                     sock.sendmsg((reply,), notes, 0, address)
                 else:
                     send(reply, address)
-            except OSError:  # nothing more to read, or a reply is lost like any datagram
-                break
+            except OSError:
+                continue  # lost, like any datagram
         return misses
+
+
+def _receive(sock: socket.socket, wildcard: bool) -> list[Miss]:
+    received: list[Miss] = []
+    notes: Notes = []
+    try:
+        for _ in range(MAX_DRAIN):
+            if wildcard:
+                packet, notes, _, address = sock.recvmsg(MAX_QUERY, _NOTE_SIZE)
+                notes = [without_interface(*note) for note in notes]
+            else:
+                packet, address = sock.recvfrom(MAX_QUERY)
+            received.append((packet, address, notes))
+    except OSError:
+        pass  # nothing more to read
+    return received
 
 
 _get_ttl, _set_ttl = TTL.unpack_from, TTL.pack_into

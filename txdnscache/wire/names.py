@@ -15,6 +15,8 @@ MAX_POINTERS = 128
 _PLAIN = re.compile(r"(?:[a-z0-9_*/-]{1,63}\.)*[a-z0-9_*/-]{1,63}")
 _PRINTABLE = re.compile(rb"[a-z0-9_.-]*").fullmatch
 _DOT = ord(".")
+# In what people type, these are slips rather than parts of a name, unless they are escaped.
+_SUSPECT = re.compile(r"(?<!\\)[\s:,;@\"'()|^#=<>\[\]\x00-\x1f\ufffd]")
 _LENGTHS = [chr(length) for length in range(64)]
 
 
@@ -93,7 +95,7 @@ def from_text(text: str) -> bytes:
     plain = text.lower().removesuffix(".")
     if len(plain) < MAX_LENGTH - 1 and _PLAIN.fullmatch(plain):
         return "".join([_LENGTHS[len(part)] + part for part in plain.split(".")]).encode() + ROOT
-    if not text or re.search(r"(?<!\\)[\s:,;@\"'()|^#=<>\[\]\x00-\x1f\ufffd]", text):
+    if not text or _SUSPECT.search(text):
         raise ValueError(f"{text!r} is not a domain name")
     try:
         return dns.name.from_text(text, idna_codec=dns.name.IDNA_2008_Practical).to_digestable()
@@ -109,4 +111,5 @@ def to_text(name: bytes) -> str:
         at += length + 1
     if b"." not in name and _PRINTABLE(text, 0, at):  # the usual case, many times quicker
         return text[1:at].decode() + "."
-    return dns.name.Name([*labels(name), b""]).to_text()
+    escaped = dns.name.Name([*labels(name), b""]).to_text()
+    return re.sub(r"[:,'|^#=<>\[\]]", r"\\\g<0>", escaped)  # so that `from_text` takes it back
