@@ -1,5 +1,9 @@
 """Real processes on loopback: this server, and programs that others wrote. Calls here block."""
 
+import atexit
+import errno
+import functools
+import itertools
 import os
 import shutil
 import socket
@@ -32,17 +36,33 @@ def program(name):
     return shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin") or lacking(name)
 
 
+@functools.cache
+def _own_ports():
+    """A block of ports below the ephemeral ones. Holding its first keeps other runs out of it."""
+    for first in range(20000, 32000, 500):
+        try:
+            claim = socket.create_server(("127.0.0.1", first))
+        except OSError:
+            continue
+        atexit.register(claim.close)
+        return itertools.cycle(range(first + 1, first + 500))
+    raise AssertionError("too many test runs at once")
+
+
 def free_port(host="127.0.0.1"):
-    """A port that is free for both UDP and TCP."""
+    """A port that is free for both UDP and TCP, and that nothing else is about to take."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     while True:
+        port = next(_own_ports())
         with socket.socket(family) as tcp, socket.socket(family, socket.SOCK_DGRAM) as udp:
-            tcp.bind((host, 0))
             try:
-                udp.bind(tcp.getsockname())
-            except OSError:
-                continue
-            return tcp.getsockname()[1]
+                tcp.bind((host, port))
+                udp.bind((host, port))
+            except OSError as error:
+                if error.errno == errno.EADDRINUSE:
+                    continue
+                raise
+            return port
 
 
 class Process:
