@@ -19,6 +19,7 @@ from txdnscache.wire.answer import Answer
 from txdnscache.wire.query import Query
 
 Result = Answer | Deferred[Answer]
+BuiltIn = Callable[[Query], Answer | None]  # answers for the names that no server is asked about
 
 
 class IStage(Interface):

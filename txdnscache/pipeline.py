@@ -14,8 +14,9 @@ from txdnscache.cache.stage import CacheStage
 from txdnscache.config.schema import Config, RuleConfig, UpstreamConfig
 from txdnscache.dnssec.anchors import Anchors, load_anchors
 from txdnscache.dnssec.validator import Validator
-from txdnscache.interfaces import ISource, IStage
+from txdnscache.interfaces import BuiltIn, ISource, IStage
 from txdnscache.local.data import LocalData
+from txdnscache.local.special import built_in_answer
 from txdnscache.local.stage import LocalStage
 from txdnscache.persistence.copies import Copies
 from txdnscache.recursion.iterator import Iterator
@@ -103,9 +104,13 @@ class Pipeline:
         recursion = self._config.recursion
         where = recursion.roots, recursion.stubs, recursion.port, recursion.forward_first
         shelf = self._shelf(self._shelf_policy(upstream), "delegations", where)
-        return Iterator(
-            recursion, self._plant.dialer, shelf, self._runtime, upstream.timeout, name, outside
-        )
+        dialer, timeout, built_in = self._plant.dialer, upstream.timeout, self._built_in(upstream)
+        return Iterator(recursion, dialer, shelf, self._runtime, timeout, name, outside, built_in)
+
+    def _built_in(self, upstream: UpstreamConfig) -> BuiltIn | None:
+        """What keeps private names from the roots when an alias or a referral leads to them."""
+        from_roots = upstream.recursive and not self._config.recursion.forward_first
+        return built_in_answer if from_roots and self._config.local.special_names else None
 
     def _rule(self, label: str, rule: RuleConfig, domains: DomainList | None) -> Rule:
         if rule.block:
@@ -189,7 +194,8 @@ class Pipeline:
         shelf = self._shelf(
             self._shelf_policy(upstream), "keys", self._identity(upstream), settings, private
         )
-        return Validator(source, anchors, insecure, shelf, self._runtime), settings
+        built_in = self._built_in(upstream)
+        return Validator(source, anchors, insecure, shelf, self._runtime, built_in), settings
 
     def _identity(self, upstream: UpstreamConfig) -> object:
         recursion = self._config.recursion

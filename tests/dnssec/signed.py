@@ -32,6 +32,9 @@ CONTENT = (
     "out CNAME www.plain.lab.",
     "tree DNAME hashed13.lab.",
     "kid NS ns",
+    "printer CNAME printer.local.",
+    "nas CNAME nas.home.arpa.",
+    "self CNAME localhost.",
 )
 
 
@@ -64,7 +67,8 @@ class SignedTree:
         self._add("stripped", None, ds=[f"1 13 2 {'00' * 32}"])
         self._add("plain", None, ds=[])
 
-        tld = self._sign("lab.", zone_text("lab.", ["ns"], f"ns A {TLD}", *self._delegations), 13)
+        own = f"ns A {TLD}", "* CNAME nsec13"
+        tld = self._sign("lab.", zone_text("lab.", ["ns"], *own, *self._delegations), 13)
         top = ["lab NS ns.lab.", f"ns.lab A {TLD}", self.anchors["lab."]]
         root = self._sign(".", zone_text(".", ["root."], f"root A {ROOT}", *top), 8)
         zones = {ROOT: {".": root}, TLD: {"lab.": tld}} | dict.fromkeys(

@@ -21,7 +21,7 @@ from txdnscache.dnssec import chain, pacing
 from txdnscache.dnssec.anchors import load_anchors
 from txdnscache.dnssec.validator import Validator
 from txdnscache.interfaces import deferred
-from txdnscache.wire import ede, rcode
+from txdnscache.wire import ede, names, rcode
 from txdnscache.wire.answer import Security
 from txdnscache.wire.budget import Budget
 
@@ -44,11 +44,11 @@ class ValidatorTests(IteratorCase):
         self.configure(roots=(ROOT,), allow_loopback=True)
         self.trust(".")
 
-    def trust(self, *zones):
+    def trust(self, *zones, insecure=()):
         config = DNSSECConfig(trust_anchors=tuple(self.tree.anchors[zone] for zone in zones))
         self.keys = MemoryShelf(self.clock)
         anchors = load_anchors(config, False)
-        self.validator = Validator(self.iterator, anchors, (), self.keys, self.runtime)
+        self.validator = Validator(self.iterator, anchors, insecure, self.keys, self.runtime)
 
     def real(self, message, host=FIRST):
         return dns.query.tcp(message, host, port=self.tree.hierarchy.port, timeout=10)
@@ -125,6 +125,35 @@ class ValidatorTests(IteratorCase):
         self.alter(without(RRSIG))
         self.assertBogus(ede.RRSIGS_MISSING)
         self.assertEqual(set(self.asked()), {FIRST, SECOND})
+
+    def test_a_passing_formerr_does_not_cost_a_zone_its_signatures(self):
+        self.assertSecure()
+        for host in FIRST, SECOND:
+            self.net.servers[host] = lambda m: (
+                self.real(m) if m.edns < 0 else authoritative(m, code=rcode.FORMERR)
+            )
+        self.assertBogus(ede.RRSIGS_MISSING)
+        self.alter(None)
+        self.assertSecure()
+
+    def test_a_signature_may_be_a_little_ahead_of_the_clock(self):
+        inception = self.fetch("early.lab", "DNSKEY").answer[1][0].inception
+        self.runtime.wall = lambda: inception - 70 + self.clock.seconds()
+        self.trust(".")
+        self.assertBogus(ede.SIGNATURE_NOT_YET_VALID, "www.early.lab")
+        self.clock.advance(10)
+        self.assertSecure("www.early.lab")
+
+    def test_both_nsecs_of_a_zone_cut_may_be_in_one_answer(self):
+        found = self.assertSecure("nsec13x.lab", "TXT", dnssec_ok=True)
+        owners = [line.split()[0] for line in lines(found, 1) if line.split()[2] == "NSEC"]
+        self.assertEqual(owners, ["nsec13.lab."] * 2)
+
+    def test_a_stub_may_deny_its_own_ds(self):
+        self.configure({"plain.lab": [FIRST]}, roots=(ROOT,), allow_loopback=True)
+        self.trust(".", insecure={names.from_text("plain.lab")})
+        found = self.resolve("plain.lab", "DS")
+        self.assertEqual((found.rcode, found.security), (rcode.NOERROR, Security.INSECURE))
 
     def test_a_stripped_ds_does_not_make_a_zone_insecure(self):
         self.alter(without(DS), TLD)
@@ -244,6 +273,12 @@ class ValidatorTests(IteratorCase):
         self.clock.advance(4000)
         self.net.servers |= {ROOT: silence, TLD: silence}
         self.assertSecure()
+        self.assertSecure("gone.nsec13.lab")
+        self.assertEqual([s.question for s in self.net.sent if s.question.endswith("DS")], [])
+        self.clock.advance(chain.RECHECK)
+        self.alter(None, ROOT, TLD)
+        self.assertSecure()
+        self.assertIn("nsec13.lab. DNSKEY", [sent.question for sent in self.net.sent])
 
     def test_a_pile_of_bad_signatures_is_not_worked_through(self):
         def pile(response):
@@ -262,6 +297,12 @@ class ValidatorTests(IteratorCase):
         self.assertIn("too many", self.assertBogus(ede.DNSSEC_BOGUS, budget=Budget(signatures=2)))
         self.assertSecure()
         self.assertBogus(ede.DNSSEC_BOGUS, "gone.hashed13.lab", budget=Budget(hashes=4))
+
+    def test_a_spent_budget_is_not_held_against_a_query_that_shares_the_keys(self):
+        self.net.delays = dict.fromkeys(self.net.servers, 0.01)
+        poor, other = self.start(budget=Budget(signatures=2)), self.start()
+        self.assertTrue(self.finish(poor).failed)
+        self.assertIs(self.finish(other).security, Security.SECURE)
 
     def test_validations_leave_the_reactor_a_turn_every_few_checks(self):
         self.assertSecure()

@@ -109,6 +109,20 @@ class VerdictTests(SynchronousTestCase):
         self.assertLessEqual(server.ask("www.brief.lab").answer[0].ttl, 1800)
         server.wait_for("www.expired.lab. A is bogus: expired.lab. DNSKEY has a signature that exp")
 
+    def test_an_alias_for_a_built_in_or_private_name_ends_here(self):
+        server = self.serve()
+        for question, code, zone in (
+            ("printer A", dns.rcode.NXDOMAIN, "local."),
+            ("nas A", dns.rcode.NXDOMAIN, "home.arpa."),
+            ("self TXT", dns.rcode.NOERROR, "localhost."),
+        ):
+            response = ask(server, "nsec13", question)
+            self.assertEqual((response.rcode(), verdict(response)), (code, "insecure"), question)
+            self.assertEqual([str(rrset.name) for rrset in response.authority], [zone])
+        self.assertEqual(ask(server, "nsec13", "self A").answer[-1][0].address, "127.0.0.1")
+        public = ask(self.serve("[local]\nspecial_names = false\n"), "nsec13", "nas A")
+        self.assertEqual((public.rcode(), verdict(public)), (dns.rcode.NXDOMAIN, "secure"))
+
     def test_a_forwarder_is_validated_on_request(self):
         server = self.lab.serve(forwarding_to(self.unbound(), more=self.dnssec + "validate = true"))
         for question in SECURE:

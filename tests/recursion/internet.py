@@ -150,11 +150,11 @@ class IteratorCase(SynchronousTestCase):
         self.net.servers[host] = Zone(origin, *records)
         return self.net.servers[host]
 
-    def configure(self, stubs=None, outside=None, timeout=5, **settings):
+    def configure(self, stubs=None, outside=None, timeout=5, built_in=None, **settings):
         stubs = {Domain(zone): tuple(map(Address, hosts)) for zone, hosts in (stubs or {}).items()}
         config = RecursionConfig(**({"roots": (Address(ROOT),), "stubs": stubs} | settings))
         self.iterator = Iterator(
-            config, self.net, self.shelf, self.runtime, timeout, "default", outside
+            config, self.net, self.shelf, self.runtime, timeout, "default", outside, built_in
         )
 
     def start(self, name="www.one.lab", type="A", **fields):

@@ -105,6 +105,11 @@ class AnswerTests(IteratorCase):
         self.net.servers[ONE] = lambda message: referring(message, own)
         self.assertFails("www.one.lab", "refers to one.lab.")
 
+    def test_a_load_balancer_that_takes_itself_for_the_parent_may_deny_a_type(self):
+        self.reply_with(authority=["lab. 300 SOA ns. admin. 1 1 1 1 300", "lab. 300 NS ns."])
+        found = self.resolve(type="AAAA")
+        self.assertEqual((found.rcode, found.counts), (rcode.NOERROR, (0, 0, 0)))
+
     def test_signatures_need_do(self):
         self.reply_with(WWW, "www.one.lab. 300 RRSIG A 13 3 300 2 1 1 one.lab. AAAA")
         self.assertEqual(self.resolve().counts, (1, 0, 0))

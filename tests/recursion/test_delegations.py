@@ -16,6 +16,7 @@ from tests.recursion.internet import (
 from tests.support.messages import answer, lines
 from tests.support.scripted import reply
 from tests.support.stages import FakeSource
+from txdnscache.local.special import built_in_answer
 from txdnscache.recursion.roots import ROOTS
 from txdnscache.wire import names, rcode, rrtype
 from txdnscache.wire.budget import Budget
@@ -185,6 +186,13 @@ class GlueTests(IteratorCase):
             self.assertFails("www.one.lab", "no server for one.lab.")
             self.assertNotIn(ONE, self.asked())
 
+    def test_glue_with_ttl_0_serves_once_on_request(self):
+        self.configure(zero_ttl_glue=True)
+        self.tld.records[1] = f"ns1.one.lab. 0 A {ONE}"
+        self.assertResolves()
+        self.assertResolves()
+        self.assertEqual(self.asked(), [TLD, ONE])
+
     def test_glue_is_never_an_answer(self):
         self.one.records.append("ns1.one.lab. 300 A 192.0.2.53")
         self.resolve()
@@ -241,6 +249,23 @@ class MinimisationTests(IteratorCase):
             self.assertEqual(self.resolve("a.b.c.one.lab", "TXT").counts, (1, 0, 0))
             self.assertEqual(self.asked(ONE), ["c.one.lab. A", "a.b.c.one.lab. TXT"])
 
+    def test_a_server_that_ignores_probes_gets_the_full_name(self):
+        self.net.servers[ONE] = lambda m: m.question[0].rdtype == rrtype.TXT and self.one(m)
+        self.assertEqual(self.resolve("a.b.c.one.lab", "TXT").counts, (1, 0, 0))
+        self.assertLess(self.clock.seconds(), 1)
+
+    def test_a_lost_packet_does_not_tell_a_tld_the_full_name(self):
+        self.net.servers[TLD] = lambda m: len(self.asked(TLD)) > 1 and self.tld(m)
+        self.assertResolves()
+        self.assertEqual(self.asked(TLD), ["one.lab. A"] * 2)
+
+    def test_a_probe_survives_a_lost_packet_on_the_way_to_a_servers_address(self):
+        self.tld.records += ["two.lab. 3600 NS ns.one.lab."]
+        self.one.records += [f"ns.one.lab. 300 A {TWO}"]
+        self.serve(TWO, "two.lab.", "a.b.two.lab. 300 A 192.0.2.2")
+        self.net.servers[ONE] = lambda m: len(self.asked(ONE)) > 2 and self.one(m)
+        self.assertResolves("a.b.two.lab", "192.0.2.2")
+
     def test_a_long_name_takes_few_probes(self):
         name = "x." * 100 + "one.lab."
         self.one.records.append(f"{name} 300 A 192.0.2.1")
@@ -279,6 +304,34 @@ class StubTests(IteratorCase):
         self.assertResolves("go.corp.one.lab", "10.0.0.1")
         self.assertEqual([asked.name for asked in outside.asked], [names.from_text("out.example")])
         self.assertEqual(set(self.asked()), {"127.0.0.9"})
+
+
+class BuiltInTests(IteratorCase):
+    def setUp(self):
+        super().setUp()
+        self.one.records.append("nas.one.lab. 300 CNAME nas.home.arpa.")
+        self.home = self.serve(TWO, "home.arpa.", "nas.home.arpa. 300 A 10.0.0.5")
+        self.configure(built_in=built_in_answer)
+
+    def test_the_roots_hear_of_no_private_alias_or_server(self):
+        self.tld.records.append("two.lab. 3600 NS dc.corp.local.")
+        self.resolve()
+        self.assertEqual(self.resolve("nas.one.lab").rcode, rcode.NXDOMAIN)
+        self.assertEqual(self.asked(), [ONE])
+        self.assertFails("two.lab", "no server for two.lab.")
+        self.assertEqual(self.asked(), [TLD])
+
+    def test_a_stub_comes_first_but_its_aliases_do_not_leak(self):
+        self.home.records.append("tv.home.arpa. 300 CNAME tv.local.")
+        self.configure({"home.arpa": [TWO]}, built_in=built_in_answer)
+        self.assertResolves("nas.one.lab", "10.0.0.5")
+        self.assertEqual(self.resolve("tv.home.arpa").rcode, rcode.NXDOMAIN)
+        self.assertEqual(self.asked(), [TWO])
+
+    def test_a_private_name_that_was_routed_here_is_resolved_with_its_aliases(self):
+        self.root.records += delegation("home.arpa.", TWO)
+        self.home.records.append("www.home.arpa. 300 CNAME nas.home.arpa.")
+        self.assertResolves("www.home.arpa", "10.0.0.5")
 
 
 class ForwardFirstTests(IteratorCase):

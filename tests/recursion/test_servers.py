@@ -59,6 +59,26 @@ class TwoServerTests(IteratorCase):
         self.assertAlmostEqual(health[TWO].rtt, 0.1)
         self.assertEqual((health[ONE].queries, health[ONE].up), (19, True))
 
+    def test_one_moment_of_silence_is_one_strike_however_many_queries_meet_it(self):
+        self.net.delays = {ONE: 0.01, TWO: 0.1}
+        self.tally()
+        self.net.servers[ONE] = silence
+        for result in [self.start(f"n{number}.one.lab") for number in range(20)]:
+            self.finish(result)
+        self.net.servers[ONE] = self.one
+        self.clock.advance(reputation.FIRST_REST)
+        self.assertEqual(self.tally(), 0)
+
+    def test_dead_servers_do_not_all_come_before_one_that_is_known_to_work(self):
+        dead = [f"203.0.113.{number}" for number in range(1, 16)]
+        self.assertResolves()
+        self.assertResolves()
+        self.net.servers |= dict.fromkeys(dead, silence)
+        self.tld.records = delegation("one.lab.", ONE, *dead)
+        self.shelf.flush()
+        self.assertResolves()
+        self.assertLess(self.clock.seconds(), 0.5)
+
     def test_an_unreachable_network_costs_no_time(self):
         del self.net.servers[TWO]
         self.assertEqual((self.tally(), self.clock.seconds()), (1, 0))

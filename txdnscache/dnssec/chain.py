@@ -18,7 +18,7 @@ from txdnscache.dnssec.signatures import Verifier, rrsets
 from txdnscache.dnssec.trust import Trust
 from txdnscache.dnssec.verdicts import Bogus, TooCostly, Unavailable, Unproven, describe
 from txdnscache.errors import WireError
-from txdnscache.interfaces import IShelf, IStage, deferred
+from txdnscache.interfaces import BuiltIn, IShelf, IStage, deferred
 from txdnscache.sharing import Sharing
 from txdnscache.wire import ede, names, rrtype
 from txdnscache.wire.answer import Answer, Security
@@ -28,6 +28,7 @@ from txdnscache.wire.records import MAX_TTL
 
 MAX_FETCHES = 4  # of one answer, each time from other servers if there are any
 BOGUS_LIFETIME = 5  # how long a broken link is remembered (RFC 9520 3.4)
+RECHECK = 30  # how long expired keys are used before anyone waits for them again (RFC 8767 5)
 
 T = TypeVar("T")
 
@@ -38,6 +39,7 @@ class World(NamedTuple):
     next: IStage
     anchors: Anchors
     insecure: Container[bytes]
+    built_in: BuiltIn | None
     shelf: IShelf
     verifier: Verifier
     links: Sharing[Trust]
@@ -89,6 +91,9 @@ class Chain:
             return Trust(name, Security.INSECURE, MAX_TTL)
         possible = [s for s in signers if len(s) >= len(anchor) and names.is_within(name, s)]
         if not possible:
+            if self._is_private(anchor, *subject):
+                self._say("{name} is not the public tree's to sign", subject[0])
+                return Trust(name, Security.INSECURE, MAX_TTL)
             try:
                 if end := await self._end_of_signing(anchor, name):
                     return end
@@ -111,6 +116,13 @@ class Chain:
             reason = f"{describe(*subject)} is signed by {names.to_text(signer)}, which is no zone"
             raise Bogus(ede.DNSSEC_BOGUS, reason)
         return trust
+
+    def _is_private(self, anchor: bytes, name: bytes, type: int) -> bool:
+        """Whether it is a built-in name, or an exempt zone's DS, which a stub itself denies."""
+        if type == rrtype.DS and name in self._world.insecure:
+            return True
+        built_in = self._world.built_in
+        return bool(built_in and built_in(Query(name, type)) and not built_in(Query(anchor, type)))
 
     async def _end_of_signing(self, anchor: bytes, name: bytes) -> Trust | None:
         """The unsigned delegation between an anchor and a name, if there is one."""
@@ -140,17 +152,28 @@ class Chain:
             trust, origin = Trust.from_shelf(kept), " (from the cache)"
         else:
             try:
-                key, origin = (name, self._generation), ""
-                trust = await self._world.links.join(
-                    key, lambda: Deferred.fromCoroutine(self._establish(name))
-                )
+                trust, origin = await self._establish_once(name), ""
             except Unavailable:
                 if not (kept and kept.ceiling) or kept.security is Security.BOGUS:
                     raise
                 trust, origin = Trust.from_shelf(kept), " (from the cache, stale)"
+                if not trust.lifetime:
+                    reprieved = trust._replace(lifetime=min(RECHECK, trust.ceiling))
+                    self._world.shelf.put(rrtype.DNSKEY, reprieved.to_shelf(), self._generation)
         if self._trace:
             self._say("{name} {state}" + origin, name, state=trust.in_words())
         return trust
+
+    async def _establish_once(self, name: bytes) -> Trust:
+        """Share the work with other queries, but not the end of their budgets."""
+        links, key = self._world.links, (name, self._generation)
+        joining = key in links
+        try:
+            return await links.join(key, lambda: Deferred.fromCoroutine(self._establish(name)))
+        except TooCostly:
+            if not joining:
+                raise
+        return await self._establish(name)
 
     async def _establish(self, name: bytes) -> Trust:
         try:

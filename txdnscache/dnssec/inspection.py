@@ -32,7 +32,7 @@ class Inspection:
         self._governing, self._verifier = governing, verifier
         self._budget, self._trace = budget, trace
         self._found: list[Record] = []
-        self._authority: dict[tuple[bytes, int], list[Record]] = {}
+        self._authority: dict[tuple[bytes, int, bytes], list[Record]] = {}
         self._denials: dict[bytes, Denial | Proof] = {}
 
     async def answer(self, query: Query, answer: Answer) -> Answer:
@@ -132,8 +132,8 @@ class Inspection:
             self._pass_on(sets)
             return Proof(False)
         if soa:
-            self._authority = {(soa.name, soa.type): []} | self._authority
-            self._authority[soa.name, soa.type] = (await self._verify(soa, trust)).records
+            self._authority = {_identity(soa): []} | self._authority
+            self._authority[_identity(soa)] = (await self._verify(soa, trust)).records
             self.lifetime = min(self.lifetime, int.from_bytes(soa.records[0].data[-4:]))
         proof = await self._prove(trust, authority, prove)
         if self._trace:
@@ -160,7 +160,7 @@ class Inspection:
                 verified = await self._verify(rrset, trust)
                 if not verified.encloser:  # a wildcard's own, under another name, proves nothing
                     records += rrset.records[:1]
-                    self._authority[rrset.name, rrset.type] = verified.records
+                    self._authority[_identity(rrset)] = verified.records
             self._denials[zone] = read_denial(zone, records, self._budget)
         await self._verifier.pacer.step()
         denial = self._denials[zone]
@@ -187,4 +187,9 @@ class Inspection:
 
     def _pass_on(self, sets: Iterable[RRSet]) -> None:
         for rrset in sets:
-            self._authority.setdefault((rrset.name, rrset.type), rrset.records + rrset.signatures)
+            self._authority.setdefault(_identity(rrset), rrset.records + rrset.signatures)
+
+
+def _identity(rrset: RRSet) -> tuple[bytes, int, bytes]:
+    """With its data, which tells the two NSEC sets of a zone cut apart."""
+    return rrset.name, rrset.type, rrset.records[0].data

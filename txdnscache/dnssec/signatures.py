@@ -10,6 +10,7 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 
 from txdnscache.dnssec import keys
 from txdnscache.dnssec.algorithms import ALGORITHMS
+from txdnscache.dnssec.denial import Types
 from txdnscache.dnssec.keys import Key
 from txdnscache.dnssec.pacing import Pacer
 from txdnscache.dnssec.verdicts import Bogus, TooCostly, describe
@@ -20,6 +21,7 @@ from txdnscache.wire.records import FIXED, LAYOUTS, MAX_TTL, Record
 
 MAX_SIGNATURES = 8  # tried for one set
 MAX_LOADED_KEYS = 512
+SKEW = 60  # seconds by which a signer's clock may be ahead of ours
 
 _HEAD = Struct("!HBBIIIH")
 _ONLY_NAMES = (3, 4, 7, 8, 9, 14)  # obsolete mail types, which dnspython does not know
@@ -69,7 +71,20 @@ def rrsets(records: Iterable[Record]) -> list[RRSet]:
         key = record.name, record.covers
         found = sets.get(key) or sets.setdefault(key, RRSet(*key, [], []))
         (found.signatures if record.type == rrtype.RRSIG else found.records).append(record)
-    return [each for each in sets.values() if each.records]
+    return [side for each in sets.values() for side in _sides(each) if side.records]
+
+
+def _sides(rrset: RRSet) -> list[RRSet]:
+    """A zone cut has two NSEC sets of one name: the parent's and the child's (RFC 4035 2.3)."""
+    if rrset.type != rrtype.NSEC or len(rrset.records) < 2:
+        return [rrset]
+    sides = [RRSet(rrset.name, rrset.type, [], []) for _ in ("parent", "child")]
+    for record in rrset.records:
+        types = Types(record.data[names.read(record.data, 0)[1] :])
+        sides[types.has(rrtype.SOA)].records.append(record)
+    for record in rrset.signatures:
+        sides[Signature.read(record.data).signer == rrset.name].signatures.append(record)
+    return sides
 
 
 class Verifier:
@@ -100,7 +115,7 @@ class Verifier:
                 code = ede.SIGNATURE_EXPIRED
                 problem = f"has a signature that expired on {_date(now + remaining)}"
                 continue
-            if (wait := _since(now, signature.inception)) > 0:
+            if (wait := _since(now, signature.inception)) > SKEW:
                 code = ede.SIGNATURE_NOT_YET_VALID
                 problem = f"has a signature that is not valid until {_date(now + wait)}"
                 continue

@@ -9,7 +9,7 @@ from txdnscache.dnssec.anchors import Anchors
 from txdnscache.dnssec.chain import Chain, World
 from txdnscache.dnssec.signatures import Verifier
 from txdnscache.dnssec.verdicts import Unavailable, Unproven, describe
-from txdnscache.interfaces import IShelf, IStage, Result, deferred
+from txdnscache.interfaces import BuiltIn, IShelf, IStage, Result, deferred
 from txdnscache.runtime import Runtime
 from txdnscache.sharing import Sharing
 from txdnscache.wire import rrtype
@@ -19,7 +19,10 @@ from txdnscache.wire.query import Query
 
 @implementer(IStage)
 class Validator:
-    """Nothing at or below a name in `insecure` is validated, unless an anchor is as close."""
+    """Nothing at or below a name in `insecure` is validated, unless an anchor is as close.
+
+    Nor are the names that the source answers from `built_in`, unless one of them has the anchor.
+    """
 
     def __init__(
         self,
@@ -28,8 +31,9 @@ class Validator:
         insecure: Container[bytes],
         shelf: IShelf,
         runtime: Runtime,
+        built_in: BuiltIn | None = None,
     ) -> None:
-        self._world = World(next, anchors, insecure, shelf, Verifier(runtime), Sharing())
+        self._world = World(next, anchors, insecure, built_in, shelf, Verifier(runtime), Sharing())
         self._complaints = runtime.complaints
 
     def resolve(self, query: Query) -> Result:

@@ -66,6 +66,11 @@ def private_answer(query: Query) -> Answer | None:
     return _answer(query, zone, PRIVATE_TTL, apex if query.name == zone else None)
 
 
+def built_in_answer(query: Query) -> Answer | None:
+    """The answer for a name of either kind."""
+    return special_answer(query) or private_answer(query)
+
+
 def _special_data(name: bytes, zone: bytes | None) -> dict[int, bytes] | None:
     """A built-in name's data by type, or None if the name turns out to be ordinary."""
     labels = names.labels(name)

@@ -81,8 +81,7 @@ class Directory:
     def learn(self, referral: Referral, parent: Delegation, generation: int) -> Delegation:
         """Keep a referral, no longer than its parent: a withdrawn zone takes its children along."""
         zone, servers, glue, security = referral
-        if not self._config.zero_ttl_glue:
-            glue = [record for record in glue if record.ttl]
+        glue = [record for record in glue if record.ttl or self._config.zero_ttl_glue]
         lifetime = min(parent.lifetime, *[record.ttl for record in servers + glue])
         self.shelf.put(rrtype.NS, Answer.note(zone, lifetime, servers, (), glue), generation)
         self.shelf.discard(zone, OWN_SERVERS)
@@ -105,6 +104,7 @@ class Directory:
         """Keep a zone's own NS set, if it adds anything to the parent's."""
         if not zone.servers:
             return
+        records = [record for record in records if record.ttl or record.type == rrtype.NS]
         own = self._delegation(zone.zone, records, 0)
         if own.servers.keys() - zone.servers.keys() or set(own.hosts).difference(zone.hosts):
             ttl = min(zone.lifetime, *[record.ttl for record in records])

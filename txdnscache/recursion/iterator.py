@@ -5,7 +5,7 @@ from zope.interface import implementer
 
 from txdnscache.config.schema import RecursionConfig
 from txdnscache.errors import WireError
-from txdnscache.interfaces import Health, IShelf, ISource, IStage, Result
+from txdnscache.interfaces import BuiltIn, Health, IShelf, ISource, IStage, Result
 from txdnscache.recursion.directory import Directory
 from txdnscache.recursion.lookup import Failed, Lookup, World
 from txdnscache.recursion.poll import Network
@@ -24,7 +24,8 @@ REFERRAL = "referral"  # in `Answer.servers`, for a DS set that came unasked
 class Iterator:
     """Resolves from the roots and the stubs or, given a stage for the `outside`, the stubs alone.
 
-    `timeout` is how long the servers of one zone get to answer one question.
+    `timeout` is how long the servers of one zone get to answer one question. `built_in` is asked
+    first about the names that aliases and referrals lead to.
     """
 
     def __init__(
@@ -36,11 +37,12 @@ class Iterator:
         timeout: float,
         name: str,
         outside: IStage | None = None,
+        built_in: BuiltIn | None = None,
     ) -> None:
         self._name, self._shelf, self._closed = name, shelf, False
         self._reputation = Reputation(runtime)
         network = Network(config, dialer, self._reputation, runtime, timeout)
-        self._world = World(network, Directory(config, shelf), Sharing(), outside)
+        self._world = World(network, Directory(config, shelf), Sharing(), outside, built_in)
 
     def resolve(self, query: Query) -> Result:
         known = self._from_referral(query) if query.for_chain else None

@@ -5,13 +5,14 @@ from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple
 
 from txdnscache.errors import Error
-from txdnscache.interfaces import IStage, deferred
+from txdnscache.interfaces import BuiltIn, IStage, deferred
 from txdnscache.recursion import minimisation, replies
 from txdnscache.recursion.directory import Delegation, Directory
 from txdnscache.recursion.poll import Miss, Network, Outcome, Poll
 from txdnscache.recursion.replies import Finding, Question, Referral
 from txdnscache.sharing import Sharing
 from txdnscache.wire import ede, header, names, rcode, rrtype, scrub, text
+from txdnscache.wire.answer import Answer
 from txdnscache.wire.budget import Budget
 from txdnscache.wire.exchange import Reply
 from txdnscache.wire.query import Query
@@ -46,6 +47,7 @@ class World(NamedTuple):
     directory: Directory
     polls: Sharing[Outcome]  # a poll waits for no other, so lookups that share cannot deadlock
     outside: IStage | None
+    built_in: BuiltIn | None
 
 
 class _Errand(NamedTuple):
@@ -57,7 +59,7 @@ class _Errand(NamedTuple):
 
 class Lookup:
     def __init__(self, world: World, query: Query) -> None:
-        self._network, self._directory, self._polls, self._outside = world
+        self._network, self._directory, self._polls, self._outside, self._built_in = world
         self._config, self._query, self._trace = world.network.config, query, query.trace
         self._budget = query.budget or Budget()
         self._now = world.network.runtime.clock.seconds
@@ -87,6 +89,8 @@ class Lookup:
         config, directory = self._config, self._directory
         if self._outside and not names.closest(name, config.stubs):
             return await self._ask_outside(self._outside, name, type)
+        if built_in := self._built_in_answer(name, type):
+            return self._adopt(built_in, Query(name, type))
         parental = type == rrtype.DS and name not in config.stubs  # RFC 4035 4.2
         zone, known, expired = directory.start(
             names.parent(name) if parental else name,
@@ -105,7 +109,9 @@ class Lookup:
             question = self._question(zone, asked, probe_type if probing else type, errand, probing)
             if expired and len(expired.zone) <= len(zone.zone):
                 expired = None
-            attitude = errand._replace(patient=False) if expired else errand
+            # Some servers ignore probes. Those of a public zone do not, and must not hear more.
+            yielding = probing and errand.patient and not self._is_public(zone)
+            attitude = errand._replace(patient=False) if expired or yielding else errand
             outcome = await self._consult(zone, question, attitude)
 
             if isinstance(outcome, Referral):
@@ -117,6 +123,8 @@ class Lookup:
                 elif expired:
                     zone, known = expired, expired.zone
                     self._say("referral", "using the expired delegation of {name}", known)
+                elif yielding:
+                    known = name
                 else:
                     reason = f"no server for {names.to_text(zone.zone)} answers: {outcome.reason}"
                     raise _DeadEnd(ede.NO_REACHABLE_AUTHORITY, outcome._replace(reason=reason))
@@ -139,11 +147,14 @@ class Lookup:
     ) -> Question:
         query, recurse, subnet = self._query, self._config.forward_first, None
         if query.subnet and not (probing or errand.path):
-            public = names.parent(zone.zone) == names.ROOT and zone.zone not in self._config.stubs
-            subnet = query.subnet if recurse or not public else None
+            subnet = query.subnet if recurse or not self._is_public(zone) else None
         checking_disabled = recurse and query.checking_disabled
         asked = Query(name, type, query.dnssec_ok, checking_disabled, subnet)
         return Question(zone.zone, asked, recurse, probing)
+
+    def _is_public(self, zone: Delegation) -> bool:
+        """Whether it is the root or a top-level domain."""
+        return names.parent(zone.zone) == names.ROOT and zone.zone not in self._config.stubs
 
     async def _consult(self, zone: Delegation, question: Question, errand: _Errand) -> Outcome:
         """Put a question to a zone's servers: each once, then the silent ones again."""
@@ -184,6 +195,9 @@ class Lookup:
         self._check_limits()
         key = question, frozenset(hosts), patient, self._generation
         ranked = self._network.reputation.ranked(hosts, question.zone)[:MAX_HOSTS]
+        if self._query.avoid:  # the data may have been bogus only for want of EDNS, and so of DO
+            for host in ranked:
+                self._network.reputation.retry_edns(host)
         if self._trace:
             self._trace(
                 "ask",
@@ -203,9 +217,9 @@ class Lookup:
 
     async def _candidates(self, zone: Delegation, errand: _Errand) -> AsyncIterator[Sequence[str]]:
         """A zone's addresses: first those at hand, then those that take more and more work."""
-        directory, is_sound = self._directory, self._network.reputation.is_sound
+        directory, reputation = self._directory, self._network.reputation
         hosts = [*zone.hosts, *self._known([n for n, glue in zone.servers.items() if not glue])]
-        if any(is_sound(host, zone.zone) for host in hosts):
+        if any(reputation.is_sound(host, zone.zone) for host in hosts):
             yield hosts
         servers = dict(zone.servers)
         if servers and (own := directory.own(zone.zone)):
@@ -220,7 +234,7 @@ class Lookup:
         wanted.sort(key=lambda name: (bool(servers[name]), name not in zone.servers))
         jobs = deque(
             (name, type, False)
-            for type in directory.types
+            for type in sorted(directory.types, key=lambda t: reputation.is_down(t == rrtype.AAAA))
             for name in [n for n in wanted if self._addresses(n, type) is None][:MAX_LOOKUPS]
         )
         while jobs and self._budget.missing_servers > 0:
@@ -263,13 +277,23 @@ class Lookup:
         self._check_limits()
         self._budget.queries -= 1
         query = self._query._replace(name=name, type=type, view=0, budget=self._budget)
-        answer = await deferred(outside.resolve(query))
+        return self._adopt(await deferred(outside.resolve(query)), query)
+
+    def _built_in_answer(self, name: bytes, type: int) -> Answer | None:
+        built_in, query, stubs = self._built_in, self._query, self._config.stubs
+        if not built_in or names.closest(name, stubs):
+            return None
+        if built_in(Query(query.name, query.type)) and not names.closest(query.name, stubs):
+            return None  # it got here, so a rule wants such names resolved from the roots
+        return built_in(Query(name, type, trace=self._trace))
+
+    def _adopt(self, answer: Answer, query: Query) -> Finding:
         reply = Reply(header.AA, answer.rcode, answer.sections(), scope=answer.scope or 0)
         question = Question(names.ROOT, query, True)
         outcome = replies.interpret(reply, question, self._config.stubs, answer.source)
         if not isinstance(outcome, Finding):
             code, reason = answer.error or (ede.OTHER, "")
-            raise _DeadEnd(code, Miss(reason or f"{names.to_text(name)} cannot be resolved"))
+            raise _DeadEnd(code, Miss(reason or f"{names.to_text(query.name)} cannot be resolved"))
         return outcome._replace(servers=answer.servers)
 
     def _check_limits(self) -> None:

@@ -104,18 +104,19 @@ class Poll:
         if query.subnet and not attempt.subnet:
             query = query._replace(subnet=None)
         self._budget.queries -= 1
-        patience = reputation.asking(attempt.host) * (TCP_PATIENCE if attempt.tcp else 1)
+        back_off = self._patient or not self._queue  # nobody else is kept waiting
+        patience = reputation.asking(attempt.host, back_off) * (TCP_PATIENCE if attempt.tcp else 1)
         sent = self._clock.seconds()
         limit = max(0.0, self._deadline - sent) if self._patient else timeout / 3
-        self._timer = self._clock.callLater(min(patience, limit), self._overdue, attempt.host)
+        self._timer = self._clock.callLater(min(patience, limit), self._overdue, attempt.host, sent)
         ask = dialer.ask_tcp if attempt.tcp else dialer.ask_udp
         asked = ask(attempt.host, config.port, exchange.render_query(query, recurse, attempt.edns))
         self._open[asked] = attempt.host
         asked.addBoth(self._settled, asked, attempt, sent).addErrback(self._finish)
 
-    def _overdue(self, host: str) -> None:
+    def _overdue(self, host: str, sent: float) -> None:
         self._timer = None
-        self._unreachable(host, "does not reply", (host, self._question.zone))
+        self._unreachable(host, sent, "does not reply", (host, self._question.zone))
         self._advance()
 
     def _settled(
@@ -126,7 +127,7 @@ class Poll:
         if isinstance(result, Failure):
             result.trap(TransportError, CancelledError)
             reason = f"cannot be reached: {result.getErrorMessage()}"
-            self._unreachable(attempt.host, reason, "unreachable name server")
+            self._unreachable(attempt.host, sent, reason, "unreachable name server")
             self._dismiss(attempt.host)
             self._advance()
             return
@@ -191,8 +192,8 @@ class Poll:
         self._dismiss(host)
         self._advance()
 
-    def _unreachable(self, host: str, reason: str, subject: object) -> None:
-        self._reputation.silent(host)
+    def _unreachable(self, host: str, sent: float, reason: str, subject: object) -> None:
+        self._reputation.silent(host, sent)
         if not self._miss.replied:
             self._miss = Miss(f"{host} {reason}")
         self._complain(host, reason, subject)
@@ -212,7 +213,7 @@ class Poll:
     def _report(
         self, trace: Trace, host: str, rtt: float, reply: Reply, outcome: Finding | Referral
     ) -> None:
-        query, stubs = self._question.query, self._network.config.stubs
+        query, config = self._question.query, self._network.config
         fields: dict[str, object] = {"server": host, "ms": rtt * 1000}
         if isinstance(outcome, Referral):
             event, words = "referral", "refers to {zone} at {servers}"
@@ -234,7 +235,7 @@ class Poll:
             words += ", but without authority"
         trace(event, "{server} ({ms:.1f} ms) " + words, **fields)
         drops: dict[str, list[Record]] = {}
-        for record, why in replies.dropped(reply, self._question, stubs, outcome):
+        for record, why in replies.dropped(reply, self._question, config, outcome):
             drops.setdefault(why, []).append(record)
         for why, (first, *others) in drops.items():
             what = f"{names.to_text(first.name)} {text.type_text(first.type)}"

@@ -3,6 +3,7 @@
 from collections.abc import Container, Iterator
 from typing import NamedTuple
 
+from txdnscache.config.schema import RecursionConfig
 from txdnscache.errors import WireError
 from txdnscache.wire import names, rcode, rrtype, scrub, text
 from txdnscache.wire.exchange import Reply
@@ -115,14 +116,16 @@ def interpret(
             return referral
         chain = scrub.follow(cut, rrtype.DS, referral.security)  # the child would know no better
         return finding._replace(chain=chain, evidence=scrub.evidence(chain, referral.security))
-    if owners and (not authoritative or (cut and cut != zone)):
+    # Load balancers that are given one name often claim its parent, with an SOA and an NS set.
+    denies = any(record.type == rrtype.SOA for record in reply.sections.authority)
+    if owners and (not authoritative or (cut and cut != zone and not denies)):
         target = cut or owners[0]
         return Fault(f"refers to {names.to_text(target)}", target)
     return finding._replace(doubtful=not authoritative)  # NODATA without SOA (RFC 2308 2.2)
 
 
 def dropped(
-    reply: Reply, question: Question, stubs: Container[bytes], outcome: Finding | Referral
+    reply: Reply, question: Question, config: RecursionConfig, outcome: Finding | Referral
 ) -> Iterator[tuple[Record, str]]:
     """The records left out that somebody might miss, each with the reason."""
     kept = outcome.chain.records if isinstance(outcome, Finding) else outcome.servers
@@ -131,12 +134,12 @@ def dropped(
         for record in section:
             if not names.is_within(record.name, question.zone):
                 yield record, f"it is outside {names.to_text(question.zone)}"
-            elif not question.believes(record.name, stubs):
+            elif not question.believes(record.name, config.stubs):
                 yield record, "it belongs to a stub"
             elif section is reply.sections.answer:
                 if (record.name, record.type) not in sets and record.type != rrtype.RRSIG:
                     yield record, "it is not about the name and type that were asked"
-            elif record.type in ADDRESS_SIZES and not record.ttl:
+            elif record.type in ADDRESS_SIZES and not (record.ttl or config.zero_ttl_glue):
                 yield record, "it is glue with TTL 0"
 
 
@@ -158,5 +161,5 @@ def _referral(cut: bytes, authority: list[Record], additional: list[Record]) -> 
 
 def _glue(servers: list[Record], additional: list[Record]) -> list[Record]:
     wanted = {record.data.lower() for record in servers}
-    glue = [r for r in additional if r.type in ADDRESS_SIZES and r.name in wanted and r.ttl]
+    glue = [r for r in additional if r.type in ADDRESS_SIZES and r.name in wanted]
     return glue[:MAX_GLUE]
