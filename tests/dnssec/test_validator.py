@@ -120,6 +120,14 @@ class ValidatorTests(IteratorCase):
                 self.alter(None, good)
                 self.assertEqual(len(lines(self.assertSecure())), 2)
 
+    def test_a_fast_server_without_signatures_is_avoided_from_then_on(self):
+        self.net.delays = {FIRST: 0.01, SECOND: 0.1}
+        self.assertSecure()
+        self.alter(without(RRSIG), FIRST)
+        self.assertSecure()
+        self.assertSecure("gone.nsec13.lab")
+        self.assertEqual(self.asked(), [SECOND])
+
     def test_stripped_signatures_are_bogus(self):
         self.assertSecure()
         self.alter(without(RRSIG))

@@ -166,6 +166,8 @@ class Lookup:
             miss = Miss("their addresses depend on each other")
         async for found in self._candidates(zone, errand):
             hosts = [h for h in dict.fromkeys(found) if h not in tried and h not in avoid]
+            if avoid:
+                self._network.reputation.suspect(set(found) - tried, avoid, zone.zone)
             tried.update(found)
             if hosts:
                 outcome = await self._poll(question, hosts, errand, deadline, False)
@@ -195,9 +197,6 @@ class Lookup:
         self._check_limits()
         key = question, frozenset(hosts), patient, self._generation
         ranked = self._network.reputation.ranked(hosts, question.zone)[:MAX_HOSTS]
-        if self._query.avoid:  # the data may have been bogus only for want of EDNS, and so of DO
-            for host in ranked:
-                self._network.reputation.retry_edns(host)
         if self._trace:
             self._trace(
                 "ask",

@@ -3,7 +3,7 @@
 import heapq
 import math
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from itertools import zip_longest
 
@@ -137,9 +137,13 @@ class Reputation:
     def lacks_edns(self, host: str) -> None:
         self._server(host).plain_until = self._now() + MEMORY
 
-    def retry_edns(self, host: str) -> None:
-        if server := self._servers.get(host):
-            server.plain_until = 0.0
+    def suspect(self, hosts: Iterable[str], culprits: Container[str], zone: bytes) -> None:
+        """A zone's data was bogus, perhaps only because it was asked for without EDNS and DO."""
+        for host in hosts:
+            if host in self._servers:
+                self._servers[host].plain_until = 0.0
+            if host in culprits and not self.is_lame(host, zone):
+                self.lame(host, zone)
 
     def busiest(self) -> list[Health]:
         top = heapq.nlargest(MAX_REPORTED, self._servers.items(), key=lambda each: each[1].queries)
