@@ -49,7 +49,7 @@ class Engine(MultiService):
         self.copies.setServiceParent(self)
         dialer = Dialer(runtime, server.send_from, process.share_descriptors(server).sockets)
         dialer.listening = list(listening)
-        prober = Prober(runtime, server.send_from)
+        prober = Prober(runtime, dialer)
         self._plant = Plant(self.cache, self.copies, dialer, prober, front, back)
         self._outgoing: dict[Pipeline, IDelayedCall] = {}
         self._adopt(config, Pipeline(config, Files.load(config), self._plant))

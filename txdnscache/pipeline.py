@@ -146,7 +146,7 @@ class Pipeline:
             lasting = Policy(max_ttl=config.cache.rejection_ttl, serve_stale=False)
             rejections = self._shelf(lasting, "rejections", origin, checks)
             stage = AddressCheck(*checks, rejections, cache.counters, stage)
-        if rule.speed_check:
+        if rule.speed_check and policy.enabled:  # the order is only for the cache's copy
             stage = SpeedCheck(
                 rule.speed_check, plant.prober, lambda *args: cached.amend(*args), stage
             )

@@ -104,6 +104,7 @@ class DNSCacheService(MultiService):
             )
             self.admission = Admission(runtime, self.engine.cache, self.engine, conduct)
             self.connections = Connections(runtime.clock, self.engine.cache.counters, 0)
+            self.connections.allows = self.admission.allows
             self._apply()
             self._listeners = MultiService()
             shared = Shared(runtime, config.server, self.admission, self.connections)

@@ -19,8 +19,10 @@ class CheckTests(AdminCase):
         self.lab.write("bad.zone", "@ SOA")
         self.lab.write("junk.pem", "junk")
         issued = Authority(self.lab.path).issue()
-        for module in ("aioquic", "txdnscache.server.quic", "txredisapi"):
+        for module in ("aioquic", "txredisapi"):
             self.hide(module)
+        for module in ("txdnscache.server.quic", "txdnscache.persistence.connection"):
+            self.hide(module)  # in case another test has imported it
         for settings, cause in (
             ("cache.serve_stael = true", "did you mean 'serve_stale'"),
             ('[[rule]]\ndomain_files = ["absent.txt"]', "absent.txt: No such file"),

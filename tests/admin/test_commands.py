@@ -66,7 +66,7 @@ class DumpTests(AdminCase):
     async def test_odd_names_cannot_command_the_terminal(self):
         self.serve()
         await self.ask(r"\027[2J\010x.example")
-        self.assertIn(r"; \027[2j\010x.example. A", await self.text("dump"))
+        self.assertIn(r"; \027\[2j\010x.example. A", await self.text("dump"))
 
     def fill(self, count):
         engine = self.server.engine

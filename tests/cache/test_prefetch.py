@@ -38,6 +38,33 @@ class PrefetchTests(SynchronousTestCase):
         asked = [names.to_text(each.name) for each in rig.source.asked]
         self.assertEqual(asked, ["once.example.", "twice.example.", "twice.example."])
 
+    def test_behind_another_cache_the_refresh_waits_for_that_copy_to_expire(self):
+        rig, expiry = Rig(self), 0
+
+        def cached(asked):
+            nonlocal expiry
+            now = rig.runtime.clock.seconds()
+            expiry = expiry if now < expiry else now + 60.5
+            return address(ttl=int(expiry - now))(asked)
+
+        rig.source.respond = cached
+        for _ in range(30):
+            rig.ask()
+            rig.pass_time(12.75)
+        self.assertEqual(rig.counters.misses, 1)
+        self.assertLessEqual(len(rig.source.asked), 14)
+
+    def test_it_goes_on_after_a_flush(self):
+        rig = Rig(self)
+        for name in [f"{number}.example" for number in range(50)] * 2:
+            rig.ask(name)
+        rig.engine.flush(query("example").name)
+        rig.source.respond = address(ttl=10)
+        for _ in range(40):
+            rig.ask()
+            rig.pass_time(1)
+        self.assertEqual(rig.counters.misses, 51)
+
     def test_it_can_be_turned_off(self):
         rig = Rig(self, "cache.prefetch = false")
         rig.ask()

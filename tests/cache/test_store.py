@@ -64,9 +64,10 @@ class BudgetTests(SynchronousTestCase):
 
     def test_an_answer_larger_than_the_cache_is_served_and_not_kept(self):
         rig = Rig(self, "cache.size = 4096")
+        rig.ask("small.example")
         rig.source.respond = lambda q: answer(q, "www.example. 60 TXT" + f' "{"x" * 250}"' * 20)
         self.assertEqual(len(rig.ask(type="TXT", protocol="tcp").answer), 1)
-        self.assertEqual((rig.store.count, rig.store.size), (0, 0))
+        self.assertEqual((rig.store.count, rig.counters.evictions), (1, 0))
 
     def test_the_garbage_collector_does_not_track_entries(self):
         rig = Rig(self, "cache.max_entries = 100")

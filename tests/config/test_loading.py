@@ -44,6 +44,7 @@ MISTAKES = {
     '[[upstream]]\nservers = ["recursive", "::1"]': "cannot be mixed",
     '[[upstream]]\nservers = ["::1"]\nbootstrap = ["a.example"]': "`bootstrap` takes IP addresses",
     '[[rule]]\nupstream = "crop"': "rule[0].upstream: no upstream is named 'crop'",
+    "[[rule]]\nttl = 5\ncache.max_ttl = 9": "`cache.max_ttl` has no effect beside `ttl`",
     "[[rule]]\nblock = true\nspeed_check = [80]": "`speed_check` has no effect beside `block`",
     "[recursion]\nipv4 = false\nipv6 = false": "cannot both be false",
     '[recursion]\nstubs = { "a b" = ["::1"] }': "recursion.stubs: 'a b' is not a domain name",

@@ -7,7 +7,7 @@ import dns.rcode
 from twisted.internet import task
 from twisted.trial.unittest import TestCase
 
-from tests.routing.test_router import CORP, DEFAULT, RoutingCase
+from tests.routing.test_router import CORP, DEFAULT, UPSTREAMS, RoutingCase, rules
 from tests.support.messages import SOA, answer
 from tests.support.rig import Rig, address, errors, ip, texts
 from tests.support.runtimes import real_runtime, until
@@ -82,6 +82,19 @@ class CheckTests(RoutingCase):
         rig.sources["corp"].respond = address(CORP)
         rig.advance(301)
         self.assertGives(rig, DEFAULT)
+
+    def test_a_built_in_name_does_not_fall_through_to_the_default(self):
+        rig = self.rig(f'domains = ["corp.local"]; {PICKY}')
+        self.assertGives(rig, dns.rcode.SERVFAIL, "secret.corp.local")
+        self.assertEqual(rig.sources["default"].asked, [])
+
+    def test_a_reload_can_shorten_rejections(self):
+        rig = self.rig(PICKY)
+        rig.ask()
+        rig.sources["corp"].respond = address("192.0.2.3")
+        rig.reload("cache.rejection_ttl = 5" + UPSTREAMS + rules(PICKY))
+        rig.advance(5)
+        self.assertGives(rig, "192.0.2.3")
 
     def test_flushing_forgets_rejections(self):
         rig = self.rig(PICKY)

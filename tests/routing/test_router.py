@@ -85,6 +85,12 @@ class MatchingTests(RoutingCase):
         self.assertGives(rig, DEFAULT)
         self.assertEqual(rig.counters.blocked, 2)
 
+    def test_rules_with_the_same_route_all_keep_the_hit_path(self):
+        rig = self.rig(*[f'domains = ["{label}.example"]; upstream = "corp"' for label in "ab"])
+        for label in "ab":
+            self.assertGives(rig, CORP, f"{label}.example")
+        self.assertEqual((rig.counters.hits, "cache" in rig.counters.latency), (4, False))
+
     def test_an_empty_list_matches_nothing(self):
         self.assertGives(self.rig("domains = []; block = true"), DEFAULT)
 
@@ -127,6 +133,22 @@ class PolicyTests(RoutingCase):
         rig = self.rig('clients = ["10.1.0.0/16"]; upstream = "corp"', more="cache.shared = true")
         self.assertGives(rig, CORP, client="10.1.0.1")
         self.assertGives(rig, CORP, client="10.2.0.1")
+
+    def test_shared_does_not_share_failures(self):
+        rig = self.rig('clients = ["10.1.0.0/16"]; upstream = "corp"', more="cache.shared = true")
+        rig.sources["corp"].respond = failure
+        self.assertGives(rig, dns.rcode.SERVFAIL, client="10.1.0.1")
+        self.assertGives(rig, DEFAULT, client="10.2.0.1")
+
+    def test_who_asked_first_does_not_decide_for_other_routes(self):
+        rig = self.rig('clients = ["10.0.0.0/8"]; cache = {serve_stale = false, prefetch = false}')
+        rig.ask(client="10.0.0.1")
+        rig.ask()
+        rig.sources["default"].respond = failure
+        rig.pass_time(310, 1)
+        self.assertEqual(rig.counters.prefetches, 1)
+        self.assertGives(rig, DEFAULT)
+        self.assertGives(rig, dns.rcode.SERVFAIL, client="10.0.0.1")
 
     def test_settings_cascade_from_rule_over_upstream_over_cache(self):
         upstreams = UPSTREAMS.replace('"corp"', '"corp"\ncache.max_ttl = 200')

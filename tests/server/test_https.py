@@ -151,7 +151,10 @@ class HTTP1Tests(EitherVersion, SynchronousTestCase):
             b"".join(self.request("GET", get(f"n{n}.example")) for n in range(1000))
         )
         self.assertEqual(self.transport.producerState, "paused")
-        output = b"".join(iter(self.transport.drain, b""))
+        output = b""
+        while more := self.transport.drain():
+            output += more
+            self.rig.advance(0)
         self.assertEqual([int(n) for n in re.findall(rb"n(\d+)\x07", output)], list(range(1000)))
         self.assertEqual(self.transport.producerState, "producing")
 

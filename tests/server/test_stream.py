@@ -5,8 +5,9 @@ from twisted.internet.testing import StringTransport
 from twisted.trial.unittest import SynchronousTestCase
 
 from tests.support.rig import Rig, address, silence
-from txdnscache.server.connections import IDLE_TIMEOUT, Connections
+from txdnscache.server.connections import IDLE_TIMEOUT, MAX_STRANGERS, Connections
 from txdnscache.server.stream import MAX_PIPELINED, StreamFactory
+from txdnscache.server.turns import PER_TURN
 
 
 def framed(name, id=0):
@@ -40,6 +41,7 @@ class StreamTests(SynchronousTestCase):
     def finish(self):
         source = self.rig.source
         source.finish(address()(source.asked[-len(source.waiting)]))
+        self.rig.advance(0)
 
     def test_a_query_may_arrive_a_byte_at_a_time(self):
         stream, transport = self.connect()
@@ -70,6 +72,7 @@ class StreamTests(SynchronousTestCase):
         stream.dataReceived(framed("cached.example", 1))
         self.assertEqual((transport.ids(), transport.producerState), ([], "paused"))
         transport.producer.resumeProducing()
+        self.rig.advance(0)
         self.assertEqual(transport.ids(), [1])
 
     def test_a_client_that_has_finished_sending_still_gets_its_answers(self):
@@ -92,7 +95,7 @@ class StreamTests(SynchronousTestCase):
         dribbler, asker, waiter = (self.connect()[0] for _ in range(3))
         waiter.dataReceived(framed("slow.example"))
         self.rig.advance(IDLE_TIMEOUT - 1)
-        dribbler.dataReceived(b"\0")
+        dribbler.dataReceived(b"\0\0\0")
         asker.dataReceived(framed("cached.example"))
         self.rig.advance(1)
         closed = [each.transport.disconnecting for each in (dribbler, asker, waiter)]
@@ -105,3 +108,29 @@ class StreamTests(SynchronousTestCase):
         self.assertEqual(
             [each.transport.disconnecting for each in streams], [False, True, False, False]
         )
+
+    def test_one_long_read_does_not_hold_the_reactor(self):
+        stream, transport = self.connect()
+        stream.dataReceived(framed("cached.example") * 1000)
+        self.assertEqual(len(transport.ids()), PER_TURN + 1)
+        self.rig.advance(0)
+        self.assertEqual((len(transport.ids()), transport.producerState), (1000, "producing"))
+
+    def test_a_displaced_query_resumes_its_connection_only_in_a_later_turn(self):
+        self.rig.reload(f"server.max_pending = {MAX_PIPELINED}")
+        stream, transport = self.connect()
+        stream.dataReceived(b"".join(framed(f"{n}.example", n) for n in range(2 * MAX_PIPELINED)))
+        self.rig.begin("other.example")
+        self.assertEqual((transport.ids(), transport.producerState), ([0], "paused"))
+
+    def test_strangers_displace_only_each_other_and_cannot_stay(self):
+        friends = [self.connect()[1] for _ in range(3)]
+        self.connections.allows = lambda host: False
+        strangers = [self.connect() for _ in range(MAX_STRANGERS + 1)]
+        closed = [transport.disconnecting for transport in friends + [t for _, t in strangers[:2]]]
+        self.assertEqual(closed, [False, False, False, True, False])
+        stream, transport = strangers[-1]
+        self.rig.advance(IDLE_TIMEOUT - 1)
+        stream.dataReceived(framed("cached.example"))
+        self.rig.advance(1)
+        self.assertTrue(transport.disconnecting)

@@ -32,8 +32,8 @@ def slices(engine: Engine, name: bytes, subtree: bool) -> Iterator[list[Data]]:
 
 
 def _row(engine: Engine, key: bytes, entry: Entry) -> Data | None:
-    now, tenant = engine.runtime.clock.seconds(), engine.cache.tenant(entry.namespace, entry.route)
-    if not (tenant and tenant.policy.keeps(entry, now)):
+    now = engine.runtime.clock.seconds()
+    if not (tenant := engine.cache.keeper(entry, now)):
         return None
     query, (subnet, scope) = entries.query_of(key), entry.subnet()
     return {

@@ -27,6 +27,7 @@ NEGATIVE = 4
 USED = 8  # it has been hit
 FROZEN = 16  # its TTLs do not count down
 PLANNED = 32  # the prefetcher has it in its calendar
+LATE = 64  # a prefetch gained nothing, so the next waits until it has expired
 
 # size, views, epoch, stored, expires, flags, rcode, three counts, the records' length;
 # then what the hit path has no use for: namespace, route, ceiling
@@ -50,6 +51,12 @@ def key_of(query: Query) -> bytes:
 
 def shelf_key(name: bytes, type: int) -> bytes:
     return name + (type << 8 | SHELVED).to_bytes(3)
+
+
+def keys_of(name: bytes, types: Iterable[bytes]) -> list[bytes]:
+    """Every key that a name may have with these types."""
+    kinds = 0, DNSSEC_OK, CHECKING_DISABLED, DNSSEC_OK | CHECKING_DISABLED, SHELVED
+    return [name + type + bytes([kind]) for type in types for kind in kinds]
 
 
 def query_of(key: bytes, subnet: Subnet | None = None) -> Query:
@@ -117,8 +124,10 @@ class Entry(NamedTuple):
     def repacked(self, answer: Answer) -> bytes:
         """This entry with other records."""
         owner, frozen = Owner(self.namespace, self.route), bool(self.flags & FROZEN)
-        packed = pack(answer, owner, self.stored, self.expires, frozen, self.subnet()[0])
-        return packed[:FLAGS_AT] + bytes([self.flags]) + packed[FLAGS_AT + 1 :]
+        subnet = self.subnet()[0]
+        packed = bytearray(pack(answer, owner, self.stored, self.expires, frozen, subnet))
+        packed[FLAGS_AT] = self.flags
+        return bytes(packed)
 
     def answer(self, name: bytes) -> Answer:
         """The answer as it was stored."""

@@ -42,14 +42,11 @@ class Flights:
         self.get: Callable[[Hashable], Flight | None] = self._flights.get
         self.remove: Callable[[Hashable], Flight] = self._flights.pop
 
-    def __len__(self) -> int:
-        return len(self._flights)
-
     def add(self, key: Hashable, flight: Flight) -> None:
         """Whoever adds a flight removes it when its work ends or is cancelled."""
-        if len(self._flights) >= self.limit:
-            next(iter(self._flights.values())).work.cancel()
         self._flights[key] = flight
+        if len(self._flights) > self.limit:
+            next(iter(self._flights.values())).work.cancel()
 
     def abandon(self) -> None:
         for flight in list(self._flights.values()):

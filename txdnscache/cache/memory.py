@@ -1,6 +1,6 @@
 """The cache as a whole: what all routes share, and its upkeep."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Protocol
 
 from twisted.application.service import Service
@@ -16,9 +16,9 @@ from txdnscache.counters import Counters
 from txdnscache.runtime import Runtime
 from txdnscache.wire import names
 
-SWEEP_INTERVAL = 1.0
-SWEEP_ROUND = 300  # sweeps that it takes to see every entry of a large cache
-SWEEP_LEAST = 500  # keys in one sweep
+SWEEP_INTERVAL = 1.0  # at most, between slices
+SWEEP_SLICE = 500  # keys, rounded up to whole shards
+SWEEP_ROUND = 300.0  # seconds in which every entry is seen
 
 
 class Tenant(Protocol):
@@ -47,8 +47,8 @@ class Cache(Service):
         self.epoch = 0  # counts configurations
         self.generation = 0  # counts flushes
         self._prefetcher = Prefetcher(runtime.clock, store, self._refresh)
-        self._by_route: dict[int, Tenant] = {}
-        self._by_namespace: dict[int, Tenant] = {}
+        self._by_route: dict[int, list[Tenant]] = {}
+        self._by_namespace: dict[int, list[Tenant]] = {}
         self._sweeper: IDelayedCall | None = None
         self._next_shard = 0
 
@@ -61,20 +61,33 @@ class Cache(Service):
         if self._sweeper:
             self._sweeper.cancel()
         self._sweeper = None
-        self._prefetcher.stop()
+        self._prefetcher.clear()
         self.flights.abandon()
 
     def admit(self, tenants: Iterable[Tenant]) -> None:
         """Put a configuration in force. Entries in none of its namespaces will be swept away."""
         self.epoch += 1
-        self._by_route = {tenant.owner.route: tenant for tenant in tenants}
-        self._by_namespace = {tenant.owner.namespace: tenant for tenant in self._by_route.values()}
-        for tenant in self._by_route.values():
+        self._by_namespace = {}
+        routes: dict[int, Tenant] = {}
+        for tenant in tenants:
             tenant.epoch = self.epoch
+            if routes.setdefault(tenant.owner.route, tenant) is tenant:
+                self._by_namespace.setdefault(tenant.owner.namespace, []).append(tenant)
+        self._by_route = {
+            route: [own, *[t for t in self._by_namespace[own.owner.namespace] if t is not own]]
+            for route, own in routes.items()
+        }
 
-    def tenant(self, namespace: int, route: int) -> Tenant | None:
-        """Who looks after the entries of this owner, if any can still be used."""
-        return self._by_route.get(route) or self._by_namespace.get(namespace)
+    def tenants(self, namespace: int, route: int) -> Sequence[Tenant]:
+        """All who can use the entries of this owner; first the route that fetched them."""
+        return self._by_route.get(route) or self._by_namespace.get(namespace) or ()
+
+    def keeper(self, entry: Entry, now: float) -> Tenant | None:
+        """Who may still serve an entry, if anyone."""
+        for tenant in self.tenants(entry.namespace, entry.route):
+            if tenant.policy.keeps(entry, now):
+                return tenant
+        return None
 
     def flush(self, name: bytes = names.ROOT, subtree: bool = True) -> int:
         """Forget a name or a subtree, and say how many entries that was.
@@ -83,65 +96,72 @@ class Cache(Service):
         """
         self.generation += 1
         self.failures = Failures()
-        return self.store.flush(name, subtree)
+        count = self.store.flush(name, subtree)
+        if not self.store.count:
+            self._prefetcher.clear()
+        return count
 
     def first_use(self, key: bytes) -> None:
         """Hear that one of a key's entries has had the first hit of its life."""
         if self.store.changed is not None:
             self.store.changed[key] = None
-        self._plan_all(key)
+        self.plan(key)
 
     def resume(self, key: bytes) -> None:
         """Hear that a key was in use before a restart, so that it is prefetched as before."""
         for entry in entries.read(self.store.bucket(key) or bytearray()):
             entry.mark(entries.USED, True)
-        self._plan_all(key)
+        self.plan(key)
 
-    def _plan_all(self, key: bytes) -> None:
-        if bucket := self.store.bucket(key):
-            now = self.runtime.clock.seconds()
-            for entry in entries.read(bucket):
-                if tenant := self.tenant(entry.namespace, entry.route):
-                    self._plan(key, entry, tenant, now)
+    def plan(self, key: bytes) -> None:
+        """Put a key's next refresh in the calendar, if it needs one."""
+        now = self.runtime.clock.seconds()
+        for entry in entries.read(self.store.bucket(key) or bytearray()):
+            self._plan(key, entry, now)
 
-    def _plan(self, key: bytes, entry: Entry, tenant: Tenant, now: float) -> None:
+    def _plan(self, key: bytes, entry: Entry, now: float) -> None:
         if not entry.flags & entries.PLANNED and self.running:
-            when = tenant.refresh_time(entry, now)
-            if when is not None and self._prefetcher.schedule(key, when):
+            wish = self._wish(entry, now)
+            if wish and self._prefetcher.schedule(key, wish[1]):
                 entry.mark(entries.PLANNED, True)
+
+    def _wish(self, entry: Entry, now: float) -> tuple[Tenant, float] | None:
+        """Who wants an entry refreshed, and when."""
+        for tenant in self.tenants(entry.namespace, entry.route):
+            if (when := tenant.refresh_time(entry, now)) is not None:
+                return tenant, when
+        return None
 
     def _refresh(self, key: bytes) -> int:
         now, started = self.runtime.clock.seconds(), 0
         for entry in entries.read(self.store.bucket(key) or bytearray()):
-            tenant = self.tenant(entry.namespace, entry.route)
-            when = tenant.refresh_time(entry, now) if tenant else None
-            if when is None or when <= now:
+            wish = self._wish(entry, now)
+            if not wish or wish[1] <= now:
                 entry.mark(entries.PLANNED, False)
-                started += bool(tenant and when is not None and tenant.refresh(key, entry))
+                started += bool(wish and wish[0].refresh(key, entry))
         self.counters.prefetches += started
         return started
 
     def _sweep(self) -> None:
         """Look over the next few shards: drop what is of no more use, and plan refreshes."""
-        self._sweeper = self.runtime.clock.callLater(SWEEP_INTERVAL, self._sweep)
-        store, now = self.store, self.runtime.clock.seconds()
+        store, now, seen = self.store, self.runtime.clock.seconds(), 0
+        share = max(SWEEP_SLICE / (store.count + 1), 1 / len(store.shards))  # of the cache
+        pause = min(SWEEP_INTERVAL, SWEEP_ROUND * share)
+        self._sweeper = self.runtime.clock.callLater(pause, self._sweep)
         self.failures.expire(now)
-        quota = max(SWEEP_LEAST, store.count // SWEEP_ROUND)
         for _ in store.shards:
             index = self._next_shard = (self._next_shard + 1) % len(store.shards)
-            quota -= len(store.shards[index])
+            seen += len(store.shards[index])
             for key in list(store.shards[index]):
                 self._review(key, store.shards[index][key], now)
             store.compact(index)
-            if quota <= 0:
+            if seen >= SWEEP_SLICE:
                 break
 
     def _review(self, key: bytes, bucket: bytearray, now: float) -> None:
-        found, kept = list(entries.read(bucket)), []
-        for entry in found:
-            tenant = self.tenant(entry.namespace, entry.route)
-            if tenant and tenant.policy.keeps(entry, now):
-                self._plan(key, entry, tenant, now)
-                kept.append(entry)
+        found = list(entries.read(bucket))
+        kept = [entry for entry in found if self.keeper(entry, now)]
+        for entry in kept:
+            self._plan(key, entry, now)
         if len(kept) < len(found):
             self.store.fill(key, [entry.packed for entry in kept], bucket[0])

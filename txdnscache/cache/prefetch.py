@@ -28,6 +28,7 @@ class Prefetcher:
         self._clock = clock
         self._store = store
         self._refresh = refresh
+        self._limit = max(store.capacity, MAX_STEPS)  # of keys in the calendar
         self._slots: dict[int, list[bytes]] = {}
         self._times: list[int] = []  # a heap of the keys of `_slots`
         self._due: list[tuple[int, bytes]] = []  # a heap
@@ -37,7 +38,7 @@ class Prefetcher:
 
     def schedule(self, key: bytes, when: float) -> bool:
         """Put a key in the calendar, unless that is full or the time is far off."""
-        if when > self._clock.seconds() + HORIZON or self._count > 2 * self._store.count:
+        if when > self._clock.seconds() + HORIZON or self._count >= self._limit:
             return False
         slot = -int(-when // SLOT)
         if slot not in self._slots:
@@ -48,7 +49,7 @@ class Prefetcher:
         self._count += 1
         return True
 
-    def stop(self) -> None:
+    def clear(self) -> None:
         self._slots, self._times, self._due, self._count = {}, [], [], 0
         self._set_timer()
 

@@ -24,7 +24,12 @@ class Shelf:
         entry = self._cache.store.find(
             entries.shelf_key(name, type), self.owner.namespace, None, now
         )
-        if not entry or not (now < entry.expires or (stale and self.policy.keeps(entry, now))):
+        if not entry:
+            return None
+        fresh = now < min(
+            entry.expires, entry.stored + self.policy.max_ttl
+        )  # a reload may lower it
+        if not (fresh or (stale and self.policy.keeps(entry, now))):
             return None
         entry.touch()
         return entry.answer_at(name, now)

@@ -12,13 +12,13 @@ from txdnscache.cache.flights import Flight
 from txdnscache.cache.memory import Cache
 from txdnscache.cache.policy import Policy
 from txdnscache.interfaces import IStage, Result, internal_error
-from txdnscache.wire import ede, names, text
+from txdnscache.wire import names, synthetic, text
 from txdnscache.wire.answer import Answer
 from txdnscache.wire.query import Query
 from txdnscache.wire.records import MAX_TTL
 from txdnscache.wire.subnet import Subnet
 
-_Lookup = tuple[bytes, int, Subnet | None, int]  # key, namespace, subnet, generation
+_Lookup = tuple[bytes, int, Subnet | None, int]  # key, route, subnet, generation
 
 
 @implementer(IStage)
@@ -40,7 +40,7 @@ class CacheStage:
         if query.trace:
             query.trace("cache", self._state(query, entry, now))
         stale = entry if not query.min_lifetime else None
-        lookup = key, self.owner.namespace, query.subnet, cache.generation
+        lookup = key, self.owner.route, query.subnet, cache.generation
         setback = None if query.min_lifetime else cache.failures.recent(lookup, now)
         if setback and now < setback.time + setback.pause:
             if query.trace:
@@ -65,18 +65,18 @@ class CacheStage:
             self._cache.store.put(key, self.owner.namespace, query.subnet, packed)
 
     def refresh_time(self, entry: Entry, now: float) -> float | None:
+        if self.policy.prefetch and entry.flags & entries.LATE:
+            return entry.expires + 1
         if now >= entry.expires:
             after = self.policy.stale_refresh_after
             return entry.expires + after if after else None
-        return (
-            prefetch.due_time(entry)
-            if self.policy.prefetch and entry.flags & entries.USED
-            else None
-        )
+        wanted = self.policy.prefetch and entry.flags & entries.USED
+        return prefetch.due_time(entry) if wanted else None
 
     def refresh(self, key: bytes, entry: Entry) -> bool:
         cache, now, subnet = self._cache, self._now(), entry.subnet()[0]
-        lookup = key, self.owner.namespace, subnet, cache.generation
+        entry.mark(entries.LATE, False)
+        lookup = key, self.owner.route, subnet, cache.generation
         if cache.flights.get(lookup) or cache.failures.recent(lookup, now):
             return False
         remaining = max(0, int(entry.expires - now))
@@ -144,7 +144,7 @@ class CacheStage:
         def settle(outcome: Answer | Failure) -> Answer:
             if timer.active():
                 timer.cancel()
-            answer = outcome if isinstance(outcome, Answer) else _given_up(query)
+            answer = outcome if isinstance(outcome, Answer) else synthetic.displaced(query)
             return self._or_stale(answer, key, query)
 
         timer = self._cache.runtime.clock.callLater(patience, give_up)
@@ -170,14 +170,14 @@ class CacheStage:
         if isinstance(outcome, Answer):
             flight.land(self._learn(outcome, lookup, query))
         elif outcome.check(CancelledError):
-            flight.land(_given_up(query))
+            flight.land(synthetic.displaced(query))
         else:
             flight.land(internal_error(query, outcome, self._cache.runtime.complaints))
 
     def _learn(self, answer: Answer, lookup: _Lookup, query: Query) -> Answer:
         """Remember how a lookup ended, and return the answer as clients get it."""
         cache, policy, now = self._cache, self.policy, self._now()
-        key, namespace, subnet, generation = lookup
+        key, _, subnet, generation = lookup
         answer = policy.shape(answer)
         if generation != cache.generation:
             return answer
@@ -188,15 +188,34 @@ class CacheStage:
                 return answer
         else:
             cache.failures.discard(lookup)
+            if query.min_lifetime and self._came_too_early(answer, key, query, now):
+                return answer
             if answer.lifetime and policy.enabled:
                 span, frozen = policy.span(answer)
                 view = 0 if answer.error else query.view
                 packed = entries.pack(
                     answer, self.owner, now, now + span, frozen, subnet, view, self.epoch
                 )
-        cache.store.put(key, namespace, subnet, packed)
+        cache.store.put(key, self.owner.namespace, subnet, packed)
         return answer
 
+    def _came_too_early(self, answer: Answer, key: bytes, query: Query, now: float) -> bool:
+        """Whether a prefetch got only the rest of the copy that we have, from another cache.
 
-def _given_up(query: Query) -> Answer:
-    return Answer.failure(query, ede.OTHER, "too many queries are pending")
+        If so the entry stays, to be fetched again just after that copy has expired.
+        """
+        entry = self._find(key, query, now)
+        if not (entry and entry.flags & entries.USED and now < entry.expires):
+            return False
+        old = entry.answer(query.name)
+        longer = answer.lifetime >= min(old.lifetime, entry.expires + 1 - now)
+        if longer or _gist(answer) != _gist(old):
+            return False
+        entry.mark(entries.LATE, True)
+        self._cache.plan(key)
+        return True
+
+
+def _gist(answer: Answer) -> object:
+    found, authority, _ = answer.clamped(0, 0).sections()
+    return answer.rcode, answer.security, {*found, *authority}

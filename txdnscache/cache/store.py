@@ -26,15 +26,16 @@ class Store:
         self.max_entries = max_entries or sys.maxsize
         self.size = 0  # in bytes
         self.count = 0  # of entries
-        capacity = min(budget // TYPICAL_COST, self.max_entries)
+        self.capacity = min(budget // TYPICAL_COST, self.max_entries)
         self.shards: list[dict[bytes, bytearray]] = [
-            {} for _ in range(1 << (capacity // SHARD_SIZE).bit_length())
+            {} for _ in range(1 << (self.capacity // SHARD_SIZE).bit_length())
         ]
         # While a file is kept: the keys that have changed, other than by a flush, since it was.
         self.changed: dict[bytes, None] | None = None
         self._mask = len(self.shards) - 1
         self._counters = counters
         self._hand = 0
+        self._types: set[bytes] = set()  # ever stored, so that a name's keys can be listed
 
     def bucket(self, key: bytes) -> bytearray | None:
         return self.shards[hash(key) & self._mask].get(key)
@@ -70,9 +71,11 @@ class Store:
             self.changed[key] = None
         if key in shard:
             self._remove(shard, (key,))
-        if packed:
-            shard[key] = bucket = entries.bucket(packed, popularity)
-            self.size += OVERHEAD + len(key) + len(bucket)
+        bucket = entries.bucket(packed, popularity)
+        if packed and (size := OVERHEAD + len(key) + len(bucket)) <= self.budget:
+            shard[key] = bucket
+            self._types.add(key[-3:-1])
+            self.size += size
             self.count += len(packed)
             while self.size > self.budget or self.count > self.max_entries:
                 self._evict()
@@ -85,16 +88,22 @@ class Store:
         if not packed or key in shard or size > self.budget or count > self.max_entries:
             return False
         shard[key], self.size, self.count = bucket, size, count
+        self._types.add(key[-3:-1])
         return True
 
     def flush(self, name: bytes, subtree: bool) -> int:
         """Drop everything about a name, or also below it. Returns how many entries that was."""
         before = self.count
-        for shard in self.shards:
-            if subtree and name == names.ROOT:
+        if not subtree:
+            for key in entries.keys_of(name, self._types):
+                shard = self.shards[hash(key) & self._mask]
+                self._remove(shard, shard.keys() & {key})
+        elif name == names.ROOT:
+            for shard in self.shards:
                 shard.clear()
-                self.size = self.count = 0
-            else:
+            self.size = self.count = 0
+        else:
+            for shard in self.shards:
                 self._remove(shard, keys_under(shard, name, subtree))
         return before - self.count
 

@@ -145,6 +145,9 @@ class RuleConfig(Table, frozen=True):
         ):
             if self.block and getattr(self, key):
                 raise ValueError(f"`{key}` has no effect beside `block`")
+        for key in ("min_ttl", "max_ttl", "max_negative_ttl"):
+            if self.ttl is not None and getattr(self.cache, key) is not None:
+                raise ValueError(f"`cache.{key}` has no effect beside `ttl`")
         if self.block and self.cache != FreshnessConfig():
             raise ValueError("`cache` has no effect beside `block`")
 

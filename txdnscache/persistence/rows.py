@@ -53,16 +53,16 @@ def restore(cache: Cache, key: bytes, row: Row, now: float, shift: float, doubte
         raise WireError("an entry has too many variants")
     kept = []
     for answer, owner, stored, expires, frozen, subnet in row.items:
-        tenant = cache.tenant(*owner)
+        tenants = cache.tenants(*owner)
         stored, expires = stored - shift, expires - shift
         if doubted and expires < math.inf:
             stored, expires = min(stored, now), min(expires, now)
-        if not tenant or stored > now + 1 or (doubted and answer.ceiling < MAX_TTL):
+        if not tenants or stored > now + 1 or (doubted and answer.ceiling < MAX_TTL):
             continue
         packed = entries.pack(
             answer, owner, stored if stored < now else now, expires, frozen, subnet
         )
-        fresh = now < expires and tenant.policy.enabled
-        if fresh or tenant.policy.keeps(next(entries.read(bytearray(1) + packed)), now):
+        fresh = now < expires and tenants[0].policy.enabled
+        if fresh or cache.keeper(next(entries.read(bytearray(1) + packed)), now):
             kept.append(packed)
     return cache.store.restore(key, kept, row.popularity) and len(kept) == len(row.items)

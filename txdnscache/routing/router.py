@@ -75,7 +75,9 @@ class Router:
             return Answer.failure(query, ede.NOT_AUTHORITATIVE, why, code=rcode.REFUSED)
         special = special_answer(query) if self._special_names else None
         choice = self._choose(query, special is not None, 0)
-        return special if special and not choice[3] else self._follow(query, choice, ())
+        return (
+            special if special and not choice[3] else self._follow(query, choice, bool(special), ())
+        )
 
     def _choose(self, query: Query, special: bool, first: int) -> _Choice:
         """The next rule that matches, or else the default.
@@ -99,7 +101,9 @@ class Router:
         rule = self._default
         return len(self._rules), rule, rule.stub_route if stub else rule.route, named
 
-    def _follow(self, query: Query, choice: _Choice, spent: tuple[str, ...]) -> Result:
+    def _follow(
+        self, query: Query, choice: _Choice, special: bool, spent: tuple[str, ...]
+    ) -> Result:
         index, rule, route, domain = choice
         if query.trace:
             query.trace(
@@ -116,17 +120,17 @@ class Router:
             return private
         result = route.stage.resolve(query)
         if rule.config.accept_addresses or rule.config.reject_addresses:
-            return then(result, self._fall_through, query, index, (*spent, route.upstream))
+            return then(result, self._fall_through, query, index, special, (*spent, route.upstream))
         return result
 
     def _fall_through(
-        self, answer: Answer, query: Query, index: int, spent: tuple[str, ...]
+        self, answer: Answer, query: Query, index: int, special: bool, spent: tuple[str, ...]
     ) -> Result:
         """After a rejection, try the next rule whose upstream has not been tried."""
         while answer.source == REJECTED and index < len(self._rules):
-            index, _, route, _ = choice = self._choose(query, False, index + 1)
-            if route is None or route.upstream not in spent:
-                return self._follow(query, choice, spent)
+            index, _, route, domain = choice = self._choose(query, special, index + 1)
+            if (domain or not special) and (route is None or route.upstream not in spent):
+                return self._follow(query, choice, special, spent)
         return answer
 
     def _block(self, query: Query, rule: Rule, domain: bytes | None) -> Answer:

@@ -5,12 +5,12 @@ from ipaddress import ip_address
 from typing import Any
 
 from twisted.internet.defer import Deferred, DeferredList
-from twisted.internet.endpoints import TCP4ClientEndpoint, TCP6ClientEndpoint
-from twisted.internet.protocol import Factory, Protocol
+from twisted.internet.protocol import Protocol
 from zope.interface import implementer
 
 from txdnscache.interfaces import IStage, Result, then
 from txdnscache.runtime import Runtime
+from txdnscache.upstream.dialer import Dialer
 from txdnscache.wire.answer import Answer
 from txdnscache.wire.query import Query
 from txdnscache.wire.records import ADDRESS_SIZES
@@ -32,11 +32,9 @@ class _HangUp(Protocol):
 class Prober:
     """Makes the TCP connections of every speed check."""
 
-    def __init__(self, runtime: Runtime, send_from: Sequence[str]) -> None:
-        self._runtime = runtime
-        self._sources = {":" in address: (address, 0) for address in send_from}
-        self._factory = Factory.forProtocol(_HangUp)
-        self._factory.noisy = False
+    def __init__(self, runtime: Runtime, dialer: Dialer) -> None:
+        self._clock = runtime.clock
+        self._dialer = dialer
         self._attempts: set[Deferred[Any]] = set()
 
     def rank(
@@ -56,13 +54,8 @@ class Prober:
             attempt.cancel()
 
     def _connect(self, address: bytes, port: int, times: dict[bytes, float]) -> Deferred[Any]:
-        clock, host = self._runtime.clock, str(ip_address(address))
-        kind = TCP6ClientEndpoint if ":" in host else TCP4ClientEndpoint
-        endpoint = kind(
-            self._runtime.reactor, host, port, bindAddress=self._sources.get(":" in host)
-        )
-        started = clock.seconds()
-        attempt: Deferred[Any] = endpoint.connect(self._factory).addTimeout(TIMEOUT, clock)
+        clock, host, started = self._clock, str(ip_address(address)), self._clock.seconds()
+        attempt = self._dialer.connect(host, port, _HangUp()).addTimeout(TIMEOUT, clock)
         self._attempts.add(attempt)
         attempt.addCallback(lambda _: times.setdefault(address, clock.seconds() - started))
         return attempt.addBoth(lambda _: self._attempts.discard(attempt))

@@ -84,9 +84,10 @@ static void copy_records(Hits *self, const Entry *entry, double now, uint8_t *ou
     }
 }
 
-/* Write the reply to `out`, which has `room`. Returns its size, 0 if this is no hit, -1 on error. */
+/* Write the reply to `out`, which holds MAX_MESSAGE bytes for a stream and else PAYLOAD.
+ * Returns its size, 0 if this is no hit, or -1 on error. */
 static Py_ssize_t answer(Hits *self, const uint8_t *query, size_t size, PyObject *client,
-                         double now, uint8_t *out, size_t room)
+                         double now, int stream, uint8_t *out)
 {
     if (!PyList_Check(client) || PyList_GET_SIZE(client) != 3) {
         PyErr_SetString(PyExc_TypeError, "a client is a list of three");
@@ -136,7 +137,7 @@ static Py_ssize_t answer(Hits *self, const uint8_t *query, size_t size, PyObject
     PyObject *bucket = shard && PyDict_Check(shard) ? PyDict_GetItem(shard, key) : NULL;
     Entry *entry = bucket && PyByteArray_Check(bucket) ? find(self, bucket, view, now) : NULL;
     size_t total = entry ? question + entry->length + edns * OPT : 0;
-    if (total > (room == MAX_MESSAGE ? room : limit))
+    if (total > (stream ? MAX_MESSAGE : limit))
         total = 0;
     int failed = total && !(entry->flags & USED) && PyList_Append(self->first_uses, key);
     Py_DECREF(key);
@@ -181,7 +182,7 @@ static PyObject *Hits_reply(Hits *self, PyObject *args)
     if (!PyArg_ParseTuple(args, "y#Udp", &query, &size, &host, &now, &stream))
         return NULL;
     PyObject *client = PyDict_GetItem(self->clients, host);
-    size = client ? answer(self, query, size, client, now, out, stream ? MAX_MESSAGE : PAYLOAD) : 0;
+    size = client ? answer(self, query, size, client, now, stream, out) : 0;
     if (size <= 0)
         return size ? NULL : Py_NewRef(Py_None);
     return PyBytes_FromStringAndSize((char *)out, size);
@@ -258,7 +259,7 @@ static int serve_batch(Hits *self, int fd, int wildcard, double now, PyObject *m
         else
             message.msg_controllen = 0;
         PyObject *client = PyDict_GetItem(self->clients, host);
-        Py_ssize_t total = client ? answer(self, slot->query, size, client, now, slot->reply, PAYLOAD) : 0;
+        Py_ssize_t total = client ? answer(self, slot->query, size, client, now, 0, slot->reply) : 0;
         if (total < 0 || (total == 0 && hand_back(misses, slot, size, host, note))) {
             Py_DECREF(host);
             return -1;

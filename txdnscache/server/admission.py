@@ -64,6 +64,9 @@ class Admission:
         self._clients.configure(admit, config.rate_limit)
         self._hits.epoch, self._hits.hide_ttl = self._cache.epoch, config.hide_ttl
 
+    def allows(self, host: str) -> bool:
+        return self._clients.account(host) is not None
+
     def counters(self) -> Counters:
         """The counters, with the hit path's share brought up to date."""
         counters, fast = self._counters, self._hits
@@ -101,9 +104,7 @@ class Admission:
             counters.drops["malformed"] += 1
             send(None)
             return
-        account = None
-        if conduct.admits(peer):
-            account = self._clients.accounts.get(peer.host) or self._clients.open_account(peer.host)
+        account = self._clients.account(peer.host) if conduct.admits(peer) else None
         transcript = self._witness.begin(peer, request) if self._witness and account else None
         query = Query(
             request.name,

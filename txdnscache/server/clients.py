@@ -24,7 +24,10 @@ class Clients:
         self._view_of = view_of
         self._interval = 1 / rate_limit if rate_limit else 0.0
 
-    def open_account(self, host: str) -> Account | None:
+    def account(self, host: str) -> Account | None:
+        """None if that client may not ask."""
+        if account := self.accounts.get(host):
+            return account
         view = self._view_of(address_of(host))
         if view is None:
             return None

@@ -47,7 +47,7 @@ class Conduct:
 
     def displaced(self, query: Query) -> Answer:
         """For the oldest query, when too many are pending."""
-        return Answer.failure(query, ede.OTHER, "too many queries are pending")
+        return synthetic.displaced(query)
 
 
 def _refusal(query: Query, error: int, text: str) -> Answer:

@@ -64,7 +64,7 @@ class _Client(Protocol):
         self._peer = Peer(address.host, address.port, self._scheme)
         self.transport.setTcpNoDelay(True)
         self.transport.registerProducer(self, True)
-        self._connections.add(self)
+        self._connections.add(self, address.host)
 
     def dataReceived(self, data: bytes) -> None:
         self._input += data
@@ -109,7 +109,8 @@ class _Client(Protocol):
         if response.status is HTTPStatus.OK:
             self._connections.touch(self)
         respond(response)
-        self._feed()
+        if not self._feeding and (self.backlog or self._input):
+            self._connections.turns.wait(self._feed)
 
     def _feed(self) -> None:
         if not self.connected:
@@ -120,6 +121,9 @@ class _Client(Protocol):
         try:
             while self.connected and not self._congested:
                 if self.backlog and not version.stalled:
+                    if not self._connections.turns.take():
+                        self._connections.turns.wait(self._feed)
+                        break
                     request, respond = self.backlog.popleft()
                     self.pending += 1
                     self._handle(request, self._peer, partial(self._respond, respond))

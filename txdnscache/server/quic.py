@@ -195,7 +195,7 @@ class _Client(quic.QuicEndpoint):
         listener = self._listener
         if isinstance(event, events.HandshakeCompleted):
             del listener.handshakes[self]
-            listener.connections.add(self)
+            listener.connections.add(self, self._peer.host)
         elif isinstance(event, events.ConnectionIdIssued):
             self._ids.add(event.connection_id)
             listener.routes[event.connection_id] = self

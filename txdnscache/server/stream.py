@@ -36,14 +36,14 @@ class DNSStream(Int16StringReceiver):
             return
         self.transport.setTcpNoDelay(True)
         self.transport.registerProducer(_Congestion(self), True)
-        self._connections.add(self)
+        self._connections.add(self, address.host)
 
     def stringReceived(self, string: bytes) -> None:
         self.pending += 1
-        self._connections.touch(self)
         self._admission.receive(string, self._peer, self._send)
-        if self.pending >= MAX_PIPELINED:
+        if not self._connections.turns.take() or self.pending >= MAX_PIPELINED:
             self.pauseProducing()
+            self._proceed()
 
     def _send(self, reply: bytes | None) -> None:
         self.pending -= 1
@@ -67,7 +67,15 @@ class DNSStream(Int16StringReceiver):
             if not self.pending:
                 self.transport.unregisterProducer()
                 self.transport.loseConnection()
-        elif self.paused and not self._congested and self.pending < MAX_PIPELINED:
+        elif self._may_resume():  # but not within another query's reply
+            self._connections.turns.wait(self._resume)
+
+    def _may_resume(self) -> bool:
+        held = self._congested or self.pending >= MAX_PIPELINED
+        return bool(self.connected and self.paused and not held)
+
+    def _resume(self) -> None:
+        if self._may_resume():
             self.resumeProducing()
 
     def abort(self) -> None:

@@ -2,7 +2,7 @@
 
 from struct import pack
 
-from txdnscache.wire import names, rcode, rrtype
+from txdnscache.wire import ede, names, rcode, rrtype
 from txdnscache.wire.answer import Answer, Sections
 from txdnscache.wire.query import Query
 from txdnscache.wire.records import Record
@@ -26,3 +26,7 @@ def hinfo(query: Query, text: bytes = b"RFC8482") -> Answer:
     """The answer to a query for ANY (RFC 8482 4.2)."""
     record = Record(query.name, rrtype.HINFO, HINFO_TTL, bytes([len(text)]) + text + b"\0")
     return Answer.build(query._replace(type=rrtype.ANY), Sections([record]), source="local")
+
+
+def displaced(query: Query) -> Answer:
+    return Answer.failure(query, ede.OTHER, "too many queries are pending")
