@@ -186,13 +186,6 @@ class GlueTests(IteratorCase):
             self.assertFails("www.one.lab", "no server for one.lab.")
             self.assertNotIn(ONE, self.asked())
 
-    def test_glue_with_ttl_0_serves_once_on_request(self):
-        self.configure(zero_ttl_glue=True)
-        self.tld.records[1] = f"ns1.one.lab. 0 A {ONE}"
-        self.assertResolves()
-        self.assertResolves()
-        self.assertEqual(self.asked(), [TLD, ONE])
-
     def test_glue_is_never_an_answer(self):
         self.one.records.append("ns1.one.lab. 300 A 192.0.2.53")
         self.resolve()

@@ -161,7 +161,6 @@ class RecursionConfig(Table, frozen=True):
     ipv4: bool = True
     ipv6: bool = True
     allow_loopback: bool = False
-    zero_ttl_glue: bool = False
 
     def __post_init__(self) -> None:
         if not (self.ipv4 or self.ipv6):

@@ -27,7 +27,7 @@ _ZONE_PREFIX = "servers/"  # of the upstreams that stand for those files
 DEFAULTS = {
     "server": {"allow": ["0.0.0.0/0", "::/0"]},  # `ip/` decides
     "cache": {"max_ttl": "14d", "max_negative_ttl": "1h", "serve_stale": False, "prefetch": False},
-    "recursion": {"qname_minimisation": False, "allow_loopback": True, "zero_ttl_glue": False},
+    "recursion": {"qname_minimisation": False, "allow_loopback": True},
 }
 
 

@@ -81,7 +81,7 @@ class Directory:
     def learn(self, referral: Referral, parent: Delegation, generation: int) -> Delegation:
         """Keep a referral, no longer than its parent: a withdrawn zone takes its children along."""
         zone, servers, glue, security = referral
-        glue = [record for record in glue if record.ttl or self._config.zero_ttl_glue]
+        glue = [record for record in glue if record.ttl]
         lifetime = min(parent.lifetime, *[record.ttl for record in servers + glue])
         self.shelf.put(rrtype.NS, Answer.note(zone, lifetime, servers, (), glue), generation)
         self.shelf.discard(zone, OWN_SERVERS)

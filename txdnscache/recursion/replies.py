@@ -139,7 +139,7 @@ def dropped(
             elif section is reply.sections.answer:
                 if (record.name, record.type) not in sets and record.type != rrtype.RRSIG:
                     yield record, "it is not about the name and type that were asked"
-            elif record.type in ADDRESS_SIZES and not (record.ttl or config.zero_ttl_glue):
+            elif record.type in ADDRESS_SIZES and not record.ttl:
                 yield record, "it is glue with TTL 0"
 
 
