@@ -35,8 +35,11 @@ COLUMNS = {
     "kept": ("Still cached", "{kept:.0%}"),
     "cost": ("CPU µs per hit", "{cost:.2f}"),
     "growth": ("To the first row", "{growth:.2f}"),
-    "filling": ("Longest pause filling, ms", "{filling:.0f}"),
-    "serving": ("Longest pause serving, ms", "{serving:.0f}"),
+    "filling": ("Longest step filling, CPU ms", "{filling:.0f}"),
+    "serving": ("Longest step serving, CPU ms", "{serving:.0f}"),
+    "pause": ("Longest pause, ms", "{pause:.0f}"),
+    "load": ("Seconds to load", "{load:.2f}"),
+    "file": ("Bytes per entry in the file", "{file:,.0f}"),
     "resident": ("Resident, MB", "{resident:,.0f}"),
 }
 
@@ -71,7 +74,10 @@ def section(name: str, table: Table) -> str:
 
 def preamble(results: dict[str, Any]) -> str:
     versions = ", ".join(f"{title} {version}" for title, version in results["versions"].items())
-    return f"Measured with `{results['command']}` on {results['machine']}: {versions}.\n"
+    stolen = results.get("stolen", 0)
+    noise = f"The hypervisor withheld {stolen:.0%} of the cores' time meanwhile.\n"
+    where = f"Measured with `{results['command']}` on {results['machine']}: {versions}.\n"
+    return where + noise * (stolen >= 0.01)
 
 
 def plot(tables: dict[str, Table], path: Path) -> None:

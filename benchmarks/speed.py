@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 from unittest import SkipTest
 
+import psutil
+
 from benchmarks import report
 from benchmarks.contest import Effort
 from benchmarks.servers import SERVERS
@@ -75,11 +77,14 @@ def main() -> None:
         }
         print(report.preamble(results), flush=True)
         options.json.parent.mkdir(parents=True, exist_ok=True)
+        start, steal = time.monotonic(), psutil.cpu_times().steal
         for name in options.workloads:
             workload, began = WORKLOADS[name], time.monotonic()
             if servers := [SERVERS[key] for key in workload.servers if key in versions]:
                 table = report.with_ratios(workload.measure(bed, effort, servers))
                 results["tables"][name] = table
+                passed = (time.monotonic() - start) * (os.cpu_count() or 1)
+                results["stolen"] = (psutil.cpu_times().steal - steal) / passed
                 options.json.write_text(json.dumps(results, indent=1))
                 print(report.section(name, table), flush=True)
                 print(f"({name} took {time.monotonic() - began:.0f} s)\n", file=sys.stderr)

@@ -15,32 +15,42 @@ BEAT = 0.005
 
 
 class Heart:
-    """The longest gap between beats is the longest pause, or up to one `BEAT` more."""
+    """The longest gap between beats is the longest pause, or up to one `BEAT` more.
 
-    last = None
-    longest = 0.0
+    By the thread's CPU clock, it leaves out what a hypervisor or another thread took.
+    """
+
+    def __init__(self, now):
+        self.now, self.last, self.longest = now, None, 0.0
 
     def beat(self):
-        now = time.monotonic()
+        now = self.now()
         self.longest, self.last = max(self.longest, now - (self.last or now)), now
+
+    def read(self):
+        """The longest since the last reading."""
+        self.beat()
+        longest, self.longest = self.longest, 0.0
+        return longest
 
 
 class Report(Protocol):
     def connectionMade(self):
-        heart.beat()
         figures = {
-            "pause": heart.longest,  # since the last report
+            **{name: heart.read() for name, heart in hearts.items()},
             "timers": len(server.runtime.clock.getDelayedCalls()) + len(reactor.getDelayedCalls()),
             "entries": server.engine.cache.store.count,
         }
-        heart.longest = 0.0
         self.transport.write(json.dumps(figures).encode())
         self.transport.loseConnection()
 
 
 config = os.environ["WATCHED_CONFIG"]
-server, heart = build_service(config), Heart()
+server = build_service(config)
+hearts = {"pause": Heart(time.monotonic), "work": Heart(time.thread_time)}
 application = Application("watched")
 server.setServiceParent(application)
-TimerService(BEAT, heart.beat).setServiceParent(application)
+TimerService(BEAT, lambda: [heart.beat() for heart in hearts.values()]).setServiceParent(
+    application
+)
 UNIXServer(f"{config}.sock", Factory.forProtocol(Report)).setServiceParent(application)

@@ -1,5 +1,6 @@
 """What is measured. Each workload gives a table, with a row for each server that takes part."""
 
+import re
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,6 +13,7 @@ from benchmarks.contest import Contest, Effort, Entrant, Figures, Table, efficie
 from benchmarks.dnsperf import Run
 from benchmarks.servers import SERVERS, Server, Setup, Source, Watched
 from benchmarks.testbed import Testbed, resident
+from tests.persistence.base import Redis
 from tests.support import hierarchy
 from tests.support.lab import Lab, Process, forwarding_to, zone
 
@@ -116,13 +118,15 @@ def scale(bed: Testbed, effort: Effort, servers: Sequence[Server]) -> Table:
         for size, file in fills.items():
             watched.look()
             filled = Run(bed, watched.process, file, outstanding=50).result()
-            figures = {"filling": watched.look()["pause"] * 1000}
+            filling = watched.look()
             if more:
                 time.sleep(CHECKPOINT + 1)  # so that what is measured next is hits alone
-            figures |= _hit_cost(bed, effort, watched.process, names[:size])
+            figures = _hit_cost(bed, effort, watched.process, names[:size])
             seen = watched.look()
             table[f"{size:,} entries{remark}"] = figures | {
-                "serving": seen["pause"] * 1000,
+                "filling": filling["work"] * 1000,
+                "serving": seen["work"] * 1000,
+                "pause": max(filling["pause"], seen["pause"]) * 1000,
                 "entries": seen["entries"],
                 "resident": resident(watched.process) / 2**20,
                 "wrong": filled.sent - filled.answers,
@@ -142,6 +146,45 @@ def _hit_cost(
         for _ in range(effort.rounds)
     ]
     return {"cost": 1e6 / median(map(efficiency, runs))}
+
+
+def restart(bed: Testbed, effort: Effort, servers: Sequence[Server]) -> Table:
+    file, names = bed.path / bed.unique("db"), queries.new(effort.of(100_000))
+    start = partial(servers[0].start, bed, Setup(settings=f'cache.file = "{file}"'))
+    server, loads = start(), []
+    Run(bed, server, bed.file(queries.stream(names))).result()
+    for _ in range(effort.rounds):
+        server.stop()
+        server = start().wait_for("Loaded")
+        loads += re.findall(r"Loaded (\d+) entries .* in ([\d.]+) s", server.output)
+    missed = Run(bed, server, bed.file(queries.stream(names[::50]))).result().upstream_queries
+    server.stop()
+    figures = {
+        "entries": min(int(count) for count, _ in loads),
+        "load": median(float(seconds) for _, seconds in loads),
+        "kept": 1 - missed / len(names[::50]),
+        "file": file.stat().st_size / len(names),
+    }
+    return {servers[0].title: figures}
+
+
+def fleet(bed: Testbed, effort: Effort, servers: Sequence[Server]) -> Table:
+    """Three nodes are asked the same new names, one node after another."""
+    file, table = bed.file(queries.stream(queries.new(effort.of(20_000)))), {}
+    with Lab() as lab:
+        sharing = f'cache.redis = "{Redis(lab).url}"'
+        for title, settings in ("Apart", ""), ("With Redis", sharing):
+            for place in ("first", "second", "third"):
+                node = servers[0].start(bed, Setup(settings=settings))
+                node.wait_for("Sharing" if settings else "listens")
+                result = Run(bed, node, file, outstanding=10).result()
+                table[f"{title}, {place} node"] = {
+                    "efficiency": efficiency(result),
+                    "upstream": result.upstream_queries / max(result.answers, 1),
+                    "wrong": result.sent - result.answers,
+                }
+                node.stop()
+    return table
 
 
 class Workload(NamedTuple):
@@ -170,6 +213,8 @@ WORKLOADS = {
         [key for key in SERVERS if key != "python"],
     ),
     "scale": Workload(
-        "A large cache", scale, "cost growth filling serving entries resident wrong", ["c"]
+        "A large cache", scale, "cost growth filling serving pause entries resident wrong", ["c"]
     ),
+    "restart": Workload("A restart with a cache file", restart, "entries load kept file", ["c"]),
+    "fleet": Workload("A fleet of three", fleet, "efficiency upstream wrong", ["c"]),
 }

@@ -53,7 +53,9 @@ def silent_upstream(bed: Testbed, plan: Plan, limit: int = 0) -> Iterator[Findin
 
     yield Finding("New names toward the silent upstream", flood.sent / seconds, "/s", least=3800)
     yield Finding("Hits, p99", hits.latency(0.99), "ms", most=50)
-    yield Finding("Longest pause of the reactor", watched.look()["pause"] * 1000, "ms")
+    seen = watched.look()
+    yield Finding("Longest pause of the reactor", seen["pause"] * 1000, "ms")
+    yield Finding("Longest step, by its CPU time", seen["work"] * 1000, "ms")
     yield Finding("Hits unanswered", 100 * (1 - hits.answers / hits.sent), "%", most=0.1)
     yield Finding("Misses through the other upstream, p99", misses.latency(0.99), "ms")
     yield Finding("Those unanswered", 100 * (1 - misses.answers / misses.sent), "%", most=1)
