@@ -17,7 +17,6 @@ from txdnscache.config.schema import ServerConfig
 WANTED_DESCRIPTORS = 65536
 RESERVED_DESCRIPTORS = 192  # for listeners, upstream connections, speed checks and files
 MAX_SOCKETS = 16384  # for queries upstream; well within the range of ephemeral ports
-YOUNG_OBJECTS = 10000  # more than a burst of queries holds, so that bursts start no collection
 
 _LAZY_MODULES = (
     *("encodings.ascii", "encodings.idna", "encodings.punycode", "encodings.utf_16"),
@@ -75,6 +74,5 @@ def shorten_pauses() -> None:
     """Keep the reactor responsive, once start-up is done."""
     gc.collect()
     gc.freeze()  # no collection need look at modules and configuration again
-    gc.set_threshold(YOUNG_OBJECTS)
     # After each system call the reactor waits this long for a busy thread to give way.
     sys.setswitchinterval(0.0001)

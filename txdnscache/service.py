@@ -13,6 +13,7 @@ from twisted.logger import Logger
 
 from txdnscache import __version__, process
 from txdnscache.admin.service import Admin
+from txdnscache.collector import Collector
 from txdnscache.config import Config, load_config, parse_config
 from txdnscache.config.changes import applicable
 from txdnscache.engine import Engine
@@ -73,6 +74,7 @@ def own_process(
     except ConfigError as error:
         raise SystemExit(f"txdnscache: {error}") from None
     process.exit_cleanly_on_sigterm(runtime.reactor)
+    Collector(runtime.clock, service.engine.cache.flights.count).setServiceParent(service)
     process.shorten_pauses()
     return service
 

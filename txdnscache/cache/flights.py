@@ -42,6 +42,9 @@ class Flights:
         self.get: Callable[[Hashable], Flight | None] = self._flights.get
         self.remove: Callable[[Hashable], Flight] = self._flights.pop
 
+    def count(self) -> int:
+        return len(self._flights)
+
     def add(self, key: Hashable, flight: Flight) -> None:
         """Whoever adds a flight removes it when its work ends or is cancelled."""
         self._flights[key] = flight

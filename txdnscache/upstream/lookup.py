@@ -196,7 +196,8 @@ class Lookup:
         now, timeout = self._clock.seconds(), self._group.timeout
         wait = self._untried[0].patience() if len(self._untried) > 1 else RETRANSMIT
         wait = min(wait, timeout / 3)
-        if now + wait >= self._deadline:
+        spent = not self._untried and len(self._group.lookups) > CROWD  # nothing more will be sent
+        if spent or now + wait >= self._deadline:
             self._timer = self._clock.callLater(max(0, self._deadline - now), self._expire)
         else:
             self._timer = self._clock.callLater(wait, self._tick)
