@@ -12,7 +12,7 @@ from benchmarks import queries
 from benchmarks.contest import Contest, Effort, Entrant, Figures, Table, efficiency
 from benchmarks.dnsperf import Run
 from benchmarks.servers import SERVERS, Server, Setup, Source, Watched
-from benchmarks.testbed import Testbed, resident
+from benchmarks.testbed import Testbed, cpu_seconds, resident
 from tests.persistence.base import Redis
 from tests.support import hierarchy
 from tests.support.lab import Lab, Process, forwarding_to, zone
@@ -119,8 +119,6 @@ def scale(bed: Testbed, effort: Effort, servers: Sequence[Server]) -> Table:
             watched.look()
             filled = Run(bed, watched.process, file, outstanding=50).result()
             filling = watched.look()
-            if more:
-                time.sleep(CHECKPOINT + 1)  # so that what is measured next is hits alone
             figures = _hit_cost(bed, effort, watched.process, names[:size])
             seen = watched.look()
             table[f"{size:,} entries{remark}"] = figures | {
@@ -141,11 +139,21 @@ def _hit_cost(
     """Names are drawn evenly from the whole cache, and each has had its first hit."""
     file = bed.file(queries.stream(Random(0).sample(names, min(len(names), 400_000))))
     Run(bed, server, file).result()
+    _wait_for_rest(server)
     runs = [
         Run(bed, server, file, seconds=effort.seconds, repeat=True).result()
         for _ in range(effort.rounds)
     ]
     return {"cost": 1e6 / median(map(efficiency, runs))}
+
+
+def _wait_for_rest(server: Process) -> None:
+    """New entries and first hits are written to the cache file; later hits are not."""
+    for _ in range(10):
+        before = cpu_seconds(server)
+        time.sleep(CHECKPOINT)
+        if cpu_seconds(server) - before < 0.25 * CHECKPOINT:
+            return
 
 
 def restart(bed: Testbed, effort: Effort, servers: Sequence[Server]) -> Table:

@@ -28,11 +28,19 @@ typedef struct __attribute__((packed)) {
     uint32_t ceiling;
 } Entry;
 
+/* A query, as far as the hit path reads it. */
+typedef struct {
+    const uint8_t *packet;
+    PyObject *key; /* owned; NULL unless the query is a plain one */
+    size_t question, limit; /* where the question ends; the most that the client takes over UDP */
+    int edns, dnssec_ok;
+} Query;
+
 typedef struct {
     union { struct sockaddr_in v4; struct sockaddr_in6 v6; } peer;
     union { size_t align; char bytes[CMSG_SPACE(sizeof(struct in6_pktinfo))]; } control;
     struct iovec in, out;
-    uint8_t query[MAX_QUERY], reply[PAYLOAD];
+    uint8_t packet[MAX_QUERY], reply[PAYLOAD];
 } Slot;
 
 typedef struct {
@@ -46,6 +54,73 @@ typedef struct {
 
 static unsigned get16(const uint8_t *at) { return at[0] << 8 | at[1]; }
 static void put16(uint8_t *at, unsigned value) { at[0] = value >> 8; at[1] = value; }
+
+/* Returns -1 on error. */
+static int parse(const uint8_t *packet, size_t size, Query *query)
+{
+    *query = (Query){.packet = packet, .limit = PLAIN_PAYLOAD};
+    if (size < HEADER + 5 || packet[2] != 1 || packet[3] & ~(AD | CD) || packet[11] > 1 ||
+        memcmp(packet + 4, "\0\1\0\0\0\0\0", 7))
+        return 0;
+    const uint8_t *root = memchr(packet + HEADER, 0, size - HEADER);
+    if (!root)
+        return 0;
+    size_t name = root + 1 - (packet + HEADER);
+    query->question = HEADER + name + 4;
+    if (name > MAX_NAME || query->question > size || get16(root + 3) != 1)
+        return 0;
+    const uint8_t *opt = packet + query->question;
+    size_t rest = size - query->question;
+    if ((query->edns = packet[11])) {
+        if (!(rest == OPT ? !get16(opt + 9)
+                          : rest == OPT + COOKIE && !memcmp(opt + 9, "\0\14\0\12\0\10", 6)) ||
+            memcmp(opt, "\0\0\51", 3) || opt[5] || opt[6] || opt[7] & ~DO || opt[8])
+            return 0;
+        query->dnssec_ok = opt[7] == DO;
+        query->limit = Py_MIN(Py_MAX(get16(opt + 3), PLAIN_PAYLOAD), PAYLOAD);
+    } else if (rest) {
+        return 0;
+    }
+    if (!(query->key = PyBytes_FromStringAndSize(NULL, name + 3)))
+        return -1;
+    uint8_t *key = (uint8_t *)PyBytes_AS_STRING(query->key);
+    for (size_t i = 0; i < name; i++)
+        key[i] = Py_TOLOWER(packet[HEADER + i]);
+    memcpy(key + name, root + 1, 2);
+    key[name + 2] = query->dnssec_ok | (packet[3] & CD ? 2 : 0);
+    return 0;
+}
+
+/* These two give borrowed references, or NULL. */
+static PyObject *shard_of(Hits *self, PyObject *key)
+{
+    size_t count = PyList_GET_SIZE(self->shards);
+    return key && count ? PyList_GET_ITEM(self->shards, PyObject_Hash(key) & (count - 1)) : NULL;
+}
+
+static PyObject *bucket_in(PyObject *shard, PyObject *key)
+{
+    return shard && PyDict_Check(shard) ? PyDict_GetItem(shard, key) : NULL;
+}
+
+/* A lookup is a chain of reads from main memory. Taking each link for a whole batch at once lets
+ * the processor wait for them together. This changes nothing but what it has at hand. */
+static void warm(Hits *self, const Query *queries, int count)
+{
+    PyObject *next[BATCH];
+    for (int i = 0; i < count; i++)
+        __builtin_prefetch(next[i] = shard_of(self, queries[i].key));
+    for (int i = 0; i < count; i++)
+        if (next[i] && PyDict_Check(next[i]))
+            for (int line = 0; line < 4; line++)
+                __builtin_prefetch((char *)((PyDictObject *)next[i])->ma_keys + 64 * line);
+    for (int i = 0; i < count; i++)
+        __builtin_prefetch(next[i] = bucket_in(next[i], queries[i].key));
+    for (int i = 0; i < count; i++)
+        if (next[i] && PyByteArray_Check(next[i]))
+            for (int line = 0; line < 2; line++)
+                __builtin_prefetch(PyByteArray_AS_STRING(next[i]) + 64 * line);
+}
 
 /* The fresh entry for this kind of client, if the bucket has one. */
 static Entry *find(Hits *self, PyObject *bucket, uint32_t view, double now)
@@ -86,9 +161,12 @@ static void copy_records(Hits *self, const Entry *entry, double now, uint8_t *ou
 
 /* Write the reply to `out`, which holds MAX_MESSAGE bytes for a stream and else PAYLOAD.
  * Returns its size, 0 if this is no hit, or -1 on error. */
-static Py_ssize_t answer(Hits *self, const uint8_t *query, size_t size, PyObject *client,
-                         double now, int stream, uint8_t *out)
+static Py_ssize_t answer(Hits *self, const Query *query, PyObject *host, double now, int stream,
+                         uint8_t *out)
 {
+    PyObject *client = query->key ? PyDict_GetItem(self->clients, host) : NULL;
+    if (!client)
+        return 0;
     if (!PyList_Check(client) || PyList_GET_SIZE(client) != 3) {
         PyErr_SetString(PyExc_TypeError, "a client is a list of three");
         return -1;
@@ -101,53 +179,21 @@ static Py_ssize_t answer(Hits *self, const uint8_t *query, size_t size, PyObject
     if (paid_until + interval > now + 1)
         return 0;
 
-    if (size < HEADER + 5 || query[2] != 1 || query[3] & ~(AD | CD) || query[11] > 1 ||
-        memcmp(query + 4, "\0\1\0\0\0\0\0", 7))
-        return 0;
-    const uint8_t *root = memchr(query + HEADER, 0, size - HEADER);
-    if (!root)
-        return 0;
-    size_t name = root + 1 - (query + HEADER), question = HEADER + name + 4;
-    if (name > MAX_NAME || question > size || get16(root + 3) != 1)
-        return 0;
-    const uint8_t *opt = query + question;
-    size_t rest = size - question, limit = PLAIN_PAYLOAD;
-    int edns = query[11], dnssec_ok = 0;
-    if (edns) {
-        if (!(rest == OPT ? !get16(opt + 9)
-                          : rest == OPT + COOKIE && !memcmp(opt + 9, "\0\14\0\12\0\10", 6)) ||
-            memcmp(opt, "\0\0\51", 3) || opt[5] || opt[6] || opt[7] & ~DO || opt[8])
-            return 0;
-        dnssec_ok = opt[7] == DO;
-        limit = Py_MIN(Py_MAX(get16(opt + 3), PLAIN_PAYLOAD), PAYLOAD);
-    } else if (rest) {
-        return 0;
-    }
-
-    PyObject *key = PyBytes_FromStringAndSize(NULL, name + 3);
-    if (!key)
-        return -1;
-    uint8_t *bytes = (uint8_t *)PyBytes_AS_STRING(key);
-    for (size_t i = 0; i < name; i++)
-        bytes[i] = Py_TOLOWER(query[HEADER + i]);
-    memcpy(bytes + name, root + 1, 2);
-    bytes[name + 2] = dnssec_ok | (query[3] & CD ? 2 : 0);
-    size_t shards = PyList_GET_SIZE(self->shards);
-    PyObject *shard = shards ? PyList_GET_ITEM(self->shards, PyObject_Hash(key) & (shards - 1)) : 0;
-    PyObject *bucket = shard && PyDict_Check(shard) ? PyDict_GetItem(shard, key) : NULL;
+    PyObject *bucket = bucket_in(shard_of(self, query->key), query->key);
     Entry *entry = bucket && PyByteArray_Check(bucket) ? find(self, bucket, view, now) : NULL;
-    size_t total = entry ? question + entry->length + edns * OPT : 0;
-    if (total > (stream ? MAX_MESSAGE : limit))
-        total = 0;
-    int failed = total && !(entry->flags & USED) && PyList_Append(self->first_uses, key);
-    Py_DECREF(key);
-    if (failed || !total)
-        return -failed;
+    if (!entry)
+        return 0;
+    int edns = query->edns, dnssec_ok = query->dnssec_ok, asked = query->packet[3];
+    size_t question = query->question, total = question + entry->length + edns * OPT;
+    if (total > (stream ? MAX_MESSAGE : query->limit))
+        return 0;
+    if (!(entry->flags & USED) && PyList_Append(self->first_uses, query->key))
+        return -1;
 
-    int secure = (entry->flags & SECURITY) == SECURE && (dnssec_ok || query[3] & AD);
-    memcpy(out, query, question);
+    int secure = (entry->flags & SECURITY) == SECURE && (dnssec_ok || asked & AD);
+    memcpy(out, query->packet, question);
     out[2] = 0x81;
-    out[3] = 0x80 | (query[3] & CD) | (secure ? AD : 0) | entry->rcode;
+    out[3] = 0x80 | (asked & CD) | (secure ? AD : 0) | entry->rcode;
     put16(out + 6, entry->counts[0]);
     put16(out + 8, entry->counts[1]);
     put16(out + 10, entry->counts[2] + edns);
@@ -173,16 +219,18 @@ static Py_ssize_t answer(Hits *self, const uint8_t *query, size_t size, PyObject
 
 static PyObject *Hits_reply(Hits *self, PyObject *args)
 {
-    const uint8_t *query;
+    const uint8_t *packet;
     Py_ssize_t size;
     PyObject *host;
     double now;
     int stream;
+    Query query;
     uint8_t out[MAX_MESSAGE];
-    if (!PyArg_ParseTuple(args, "y#Udp", &query, &size, &host, &now, &stream))
+    if (!PyArg_ParseTuple(args, "y#Udp", &packet, &size, &host, &now, &stream) ||
+        parse(packet, size, &query))
         return NULL;
-    PyObject *client = PyDict_GetItem(self->clients, host);
-    size = client ? answer(self, query, size, client, now, stream, out) : 0;
+    size = answer(self, &query, host, now, stream, out);
+    Py_XDECREF(query.key);
     if (size <= 0)
         return size ? NULL : Py_NewRef(Py_None);
     return PyBytes_FromStringAndSize((char *)out, size);
@@ -222,7 +270,7 @@ static int hand_back(PyObject *misses, Slot *slot, size_t size, PyObject *host, 
     PyObject *notes = !note ? PyList_New(0)
                             : Py_BuildValue("[(iiy#)]", note->cmsg_level, note->cmsg_type,
                                             CMSG_DATA(note), (Py_ssize_t)(note->cmsg_len - CMSG_LEN(0)));
-    PyObject *miss = Py_BuildValue("y#NN", slot->query, (Py_ssize_t)size, address, notes);
+    PyObject *miss = Py_BuildValue("y#NN", slot->packet, (Py_ssize_t)size, address, notes);
     int status = miss ? PyList_Append(misses, miss) : -1;
     Py_XDECREF(miss);
     return status;
@@ -234,7 +282,7 @@ static int serve_batch(Hits *self, int fd, int wildcard, double now, PyObject *m
     struct mmsghdr messages[BATCH];
     for (int i = 0; i < BATCH; i++) {
         Slot *slot = &self->slots[i];
-        slot->in = (struct iovec){slot->query, MAX_QUERY};
+        slot->in = (struct iovec){slot->packet, MAX_QUERY};
         messages[i].msg_hdr = (struct msghdr){
             .msg_name = &slot->peer, .msg_namelen = sizeof slot->peer,
             .msg_iov = &slot->in, .msg_iovlen = 1,
@@ -242,40 +290,41 @@ static int serve_batch(Hits *self, int fd, int wildcard, double now, PyObject *m
             .msg_controllen = wildcard ? sizeof slot->control : 0,
         };
     }
-    int count = recvmmsg(fd, messages, BATCH, MSG_DONTWAIT, NULL), replies = 0;
+    int count = recvmmsg(fd, messages, BATCH, MSG_DONTWAIT, NULL), replies = 0, failed = 0;
+    Query queries[BATCH];
+    for (int i = 0; i < count; i++)
+        failed |= parse(self->slots[i].packet, messages[i].msg_len, &queries[i]);
+    if (count > 1)
+        warm(self, queries, count);
+
     PyObject *host = NULL;
-    for (int i = 0; i < count; i++) {
+    for (int i = 0; i < count && !failed; i++) {
         Slot *slot = &self->slots[i];
         struct msghdr message = messages[i].msg_hdr;
-        size_t size = messages[i].msg_len;
-        if (i == 0 || !same_host(slot, slot - 1)) {
+        if (i == 0 || !same_host(slot, slot - 1))
             Py_XSETREF(host, host_of(slot));
-            if (!host)
-                return -1;
-        }
         struct cmsghdr *note = message.msg_flags & MSG_CTRUNC ? NULL : CMSG_FIRSTHDR(&message);
         if (note)
             clear_interface(note);
         else
             message.msg_controllen = 0;
-        PyObject *client = PyDict_GetItem(self->clients, host);
-        Py_ssize_t total = client ? answer(self, slot->query, size, client, now, 0, slot->reply) : 0;
-        if (total < 0 || (total == 0 && hand_back(misses, slot, size, host, note))) {
-            Py_DECREF(host);
-            return -1;
-        }
-        if (total) {
+        Py_ssize_t total = host ? answer(self, &queries[i], host, now, 0, slot->reply) : -1;
+        if (total > 0) {
             slot->out = (struct iovec){slot->reply, total};
             message.msg_iov = &slot->out;
             messages[replies++].msg_hdr = message;
+        } else {
+            failed = total < 0 || hand_back(misses, slot, messages[i].msg_len, host, note);
         }
     }
     Py_XDECREF(host);
+    for (int i = 0; i < count; i++)
+        Py_XDECREF(queries[i].key);
     for (int done = 0; done < replies;) {
         int sent = sendmmsg(fd, messages + done, replies - done, MSG_DONTWAIT);
         done += sent > 0 ? sent : 1; /* a reply that cannot be sent is lost, like any datagram */
     }
-    return Py_MAX(count, 0);
+    return failed ? -1 : Py_MAX(count, 0);
 }
 
 static PyObject *Hits_drain(Hits *self, PyObject *args)
@@ -287,7 +336,8 @@ static PyObject *Hits_drain(Hits *self, PyObject *args)
         return NULL;
     int fd = PyObject_AsFileDescriptor(socket), count = BATCH;
     PyObject *misses = fd < 0 ? NULL : PyList_New(0);
-    for (int total = 0; misses && count == BATCH && total < MAX_DRAIN; total += BATCH)
+    /* Where several came at once, more will have come while they were answered. */
+    for (int total = 0; misses && count > 1 && total < MAX_DRAIN; total += count)
         if ((count = serve_batch(self, fd, wildcard, now, misses)) < 0)
             Py_CLEAR(misses);
     return misses;
