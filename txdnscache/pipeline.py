@@ -3,6 +3,7 @@
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from txdnscache.cache.entries import Owner
@@ -134,10 +135,12 @@ class Pipeline:
         checks = rule.accept_addresses, rule.reject_addresses
         origin = [self._identity(upstream), stub and config.recursion.stubs, subnet]
 
-        stage: IStage = self.sources[upstream.name]
-        if stub and not upstream.recursive:
-            stage = self._stub_source
-        stage, validation = self._validated(stage, domains, upstream, stub)
+        source = (
+            self._stub_source if stub and not upstream.recursive else self.sources[upstream.name]
+        )
+        stage, validation = self._validated(source, domains, upstream, stub)
+        shaping = validation, _name_of(plant.back), unwanted, checks, rule.speed_check
+        owner = self._owner(origin, shaping, policy)
         if plant.back:
             stage = plant.back(stage)
         if unwanted:
@@ -147,26 +150,12 @@ class Pipeline:
             rejections = self._shelf(lasting, "rejections", origin, checks)
             stage = AddressCheck(*checks, rejections, cache.counters, stage)
         if rule.speed_check and policy.enabled:  # the order is only for the cache's copy
-            stage = SpeedCheck(
-                rule.speed_check, plant.prober, lambda *args: cached.amend(*args), stage
-            )
+            amend = partial(cache.amend, owner.namespace)
+            stage = SpeedCheck(rule.speed_check, plant.prober, amend, stage)
 
-        # Routes share entries only if they would store the same.
-        pool = [self._identity(each) for each in config.upstream] if config.cache.shared else None
-        treatment = (
-            validation,
-            _name_of(plant.back),
-            unwanted,
-            checks,
-            rule.speed_check,
-            policy.imprint,
-        )
-        namespace = digest(pool or origin[0], origin[1:], treatment)
-        owner = Owner(namespace, digest(namespace, origin, policy))
-        stage = plant.copies.behind_cache(owner, policy, stage)
-        stage = cached = CacheStage(cache, owner, policy, stage)
+        stage = CacheStage(cache, owner, policy, plant.copies.behind_cache(owner, policy, stage))
         label = "the stub's servers" if stub else f'upstream "{upstream.name}"'
-        self.tenants[cached] = label
+        self.tenants[stage] = label
 
         if any(checks):
             stage = RejectionGate(rejections, stage)
@@ -175,6 +164,13 @@ class Pipeline:
             stage = FamilyGate(unwanted, synthetic_ttl(rule), stage)
         from_roots = upstream.recursive and not stub and not config.recursion.forward_first
         return Route(stage, label, from_roots)
+
+    def _owner(self, origin: list[object], shaping: tuple[object, ...], policy: Policy) -> Owner:
+        """Routes share a namespace only if they would store the same."""
+        config = self._config
+        pool = [self._identity(each) for each in config.upstream] if config.cache.shared else None
+        namespace = digest(pool or origin[0], origin[1:], (*shaping, policy.imprint))
+        return Owner(namespace, digest(namespace, origin, policy))
 
     def _validated(
         self, source: IStage, domains: DomainList | None, upstream: UpstreamConfig, stub: bool

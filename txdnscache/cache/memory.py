@@ -1,6 +1,6 @@
 """The cache as a whole: what all routes share, and its upkeep."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol
 
 from twisted.application.service import Service
@@ -15,6 +15,8 @@ from txdnscache.cache.store import Store
 from txdnscache.counters import Counters
 from txdnscache.runtime import Runtime
 from txdnscache.wire import names
+from txdnscache.wire.answer import Answer
+from txdnscache.wire.query import Query
 
 SWEEP_INTERVAL = 1.0  # at most, between slices
 SWEEP_SLICE = 500  # keys, rounded up to whole shards
@@ -100,6 +102,13 @@ class Cache(Service):
         if not self.store.count:
             self._prefetcher.clear()
         return count
+
+    def amend(self, namespace: int, query: Query, change: Callable[[Answer], Answer]) -> None:
+        """Rewrite the stored answer to a query, if there is one. Its life goes on as it was."""
+        key, now = entries.key_of(query), self.runtime.clock.seconds()
+        if entry := self.store.find(key, namespace, query.subnet, now):
+            packed = entry.repacked(change(entry.answer(query.name)))
+            self.store.put(key, namespace, query.subnet, packed)
 
     def first_use(self, key: bytes) -> None:
         """Hear that one of a key's entries has had the first hit of its life."""

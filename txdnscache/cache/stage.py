@@ -1,7 +1,5 @@
 """One route's way through the cache: a hit, a shared lookup, or a stale answer."""
 
-from collections.abc import Callable
-
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.python.failure import Failure
 from zope.interface import implementer
@@ -56,13 +54,6 @@ class CacheStage:
         if patience <= 0:
             return self._stale(query, stale, now)
         return self._wait_a_while(flight, patience, key, query)
-
-    def amend(self, query: Query, change: Callable[[Answer], Answer]) -> None:
-        """Rewrite the stored answer to a query, if there is one. Its life goes on as it was."""
-        key = entries.key_of(query)
-        if entry := self._find(key, query, self._now()):
-            packed = entry.repacked(change(entry.answer(query.name)))
-            self._cache.store.put(key, self.owner.namespace, query.subnet, packed)
 
     def refresh_time(self, entry: Entry, now: float) -> float | None:
         if self.policy.prefetch and entry.flags & entries.LATE:

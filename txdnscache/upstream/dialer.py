@@ -49,7 +49,7 @@ class Dialer:
     ) -> None:
         self.listening: list[Listen] = []
         self._runtime = runtime
-        self._batch = runtime.batch
+        self.batch = runtime.batch
         self._sources = {_family(address): str(address) for address in send_from}
         self._max_sockets = max_sockets
         self._ids: list[bytes] = []
@@ -70,7 +70,7 @@ class Dialer:
         if self._count >= self._max_sockets:
             self._give_way()
         exchange = _Datagram(self, (host, port), self.random_id() + message[2:])
-        self._batch.later(self._launch, exchange)
+        self.batch.later(self._launch, exchange)
         return exchange.result
 
     def ask_tcp(self, host: str, port: int, message: bytes) -> Deferred[bytes]:
@@ -162,7 +162,7 @@ class Dialer:
                 exchange.release()
 
     def _readable(self, fds: list[int]) -> None:
-        with self._batch:
+        with self.batch:
             for fd in fds:
                 exchange = self._datagrams.get(fd)
                 if exchange is None or exchange.socket is None:
@@ -172,11 +172,11 @@ class Dialer:
                 except BlockingIOError:
                     continue
                 except OSError as error:
-                    self._batch.later(exchange.fail, explain(error))
+                    self.batch.later(exchange.fail, explain(error))
                     continue
                 if is_reply_to(exchange.message, reply):
                     exchange.close()
-                    self._batch.later(exchange.succeed, reply)
+                    self.batch.later(exchange.succeed, reply)
 
     def _give_way(self) -> None:
         """Close the oldest socket of the server that has most, so that it starves no other."""

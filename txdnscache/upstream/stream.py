@@ -41,6 +41,10 @@ class StreamLink(Link, Int16StringReceiver):
     def abort(self) -> None:
         self.transport.abortConnection()
 
+    def dataReceived(self, data: bytes) -> None:
+        with self._dialer.batch:
+            super().dataReceived(data)
+
     def stringReceived(self, string: bytes) -> None:
         key = int.from_bytes(string[:2])
         if key in self._sent and is_reply_to(self._sent[key], string):
