@@ -12,8 +12,9 @@ FUZZERS = queries replies stored hits
 
 .PHONY: run demo test test-c test-python test-packaging lint bench load fuzz clean
 
+# Without exec, a SIGTERM to make ends only the shell, and the server keeps its port.
 run: $(VENV)/has-all
-	"$(BIN)/twistd" -n --pidfile= dnscache $(ARGS)
+	exec "$(BIN)/twistd" -n --pidfile= dnscache $(ARGS)
 
 demo: $(VENV)/has-all
 	@"$(BIN)/python" -m benchmarks.demo
