@@ -1,4 +1,5 @@
-# Each target sets up the virtual environment that it needs. None needs root.
+# Each target sets up the virtual environment that it needs. None needs root, except that
+# bench and load do where `unshare -rn` is not allowed.
 # ARGS goes to the program behind a target: make run ARGS="--upstream 192.0.2.1"
 
 PYTHON ?= python3

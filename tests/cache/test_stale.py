@@ -68,6 +68,18 @@ class StaleTests(SynchronousTestCase):
         rig.advance(31)
         self.assertEqual(rig.begin(), [])
 
+    def test_once_one_name_has_recovered_the_others_are_worth_waiting_for(self):
+        rig = self.expired()
+        rig.ask()
+        rig.ask("other.example")
+        rig.advance(10)
+        rig.source.respond = address("192.0.2.2")
+        rig.ask("other.example")
+        rig.source.respond = silence
+        replies = rig.begin()
+        rig.source.finish(address("192.0.2.2")(rig.source.asked[-1]))
+        self.assertEqual(ip(replies[0]), "192.0.2.2")
+
     def test_answers_are_fresh_within_seconds_of_a_long_outage(self):
         rig = self.expired()
         for _ in range(600):

@@ -80,8 +80,9 @@ class Failures:
         if len(self._setbacks) > MAX_FAILURES:
             self._setbacks.popitem(last=False)
 
-    def discard(self, key: Hashable) -> None:
-        self._setbacks.pop(key, None)
+    def discard(self, key: Hashable) -> bool:
+        """Say whether there was one."""
+        return self._setbacks.pop(key, None) is not None
 
     def expire(self, now: float) -> None:
         while self._setbacks and not self.recent(next(iter(self._setbacks)), now):

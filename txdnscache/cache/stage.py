@@ -1,5 +1,6 @@
 """One route's way through the cache: a hit, a shared lookup, or a stale answer."""
 
+import math
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.python.failure import Failure
 from zope.interface import implementer
@@ -28,6 +29,7 @@ class CacheStage:
         self._cache = cache
         self._next = next
         self._now = cache.runtime.clock.seconds
+        self._recovered = -math.inf  # when a lookup that had failed last succeeded
 
     def resolve(self, query: Query) -> Result:
         cache, now, key = self._cache, self._now(), entries.key_of(query)
@@ -50,7 +52,8 @@ class CacheStage:
             return self._or_stale(flight, key, query) if stale else flight
         if not stale:
             return flight.wait()
-        patience = 0 if setback else flight.started + self.policy.stale_wait - now
+        hopeless = setback and setback.time >= self._recovered
+        patience = 0 if hopeless else flight.started + self.policy.stale_wait - now
         if patience <= 0:
             return self._stale(query, stale, now)
         return self._wait_a_while(flight, patience, key, query)
@@ -178,7 +181,8 @@ class CacheStage:
             if not answer.condemned:
                 return answer
         else:
-            cache.failures.discard(lookup)
+            if cache.failures.discard(lookup):
+                self._recovered = now
             if query.min_lifetime and self._came_too_early(answer, key, query, now):
                 return answer
             if answer.lifetime and policy.enabled:
