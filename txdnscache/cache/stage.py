@@ -1,6 +1,7 @@
 """One route's way through the cache: a hit, a shared lookup, or a stale answer."""
 
 import math
+
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.python.failure import Failure
 from zope.interface import implementer
