@@ -30,6 +30,8 @@ def _hits(bed: Testbed, effort: Effort, mode: str = "udp") -> Contest:
 
 
 def hits(bed: Testbed, effort: Effort, servers: Sequence[Server], mode: str = "udp") -> Table:
+    if mode == "udp":  # the headline figure, where the servers are closest
+        effort = effort._replace(rounds=3 * effort.rounds)
     return _hits(bed, effort, mode).run([Entrant(server) for server in servers])
 
 
